@@ -1,0 +1,1 @@
+"""Constrained training for PyTorch by stochastic Frank-Wolfe."""

@@ -1,0 +1,208 @@
+"""Every setting of a run, with its type and default. docs/configuration.md describes them."""
+
+import json
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
+
+import yaml
+from pydantic import BeforeValidator, Field, field_validator, model_serializer, model_validator
+
+from torchfw.step_rules import RULES
+from torchfw.training.document import Document, read_document
+from torchfw.training.errors import UserError, check_version
+from torchfw.training.fields import (
+    Amount,
+    Count,
+    Natural,
+    PlainConstraint,
+    Positive,
+    Section,
+    Share,
+    choose,
+    listed,
+    one_of,
+    validate,
+)
+
+VERSION = 1
+OWN_MODELS = ("linear", "mlp", "cnn", "resnet")
+# These say where and how a run is carried out, not which run it is.
+INCIDENTAL = ("data.root", "train.device", "train.checkpoint_every")
+
+StepRule = Annotated[str, one_of(*RULES)]
+
+
+class DataConfig(Section):
+    name: Annotated[
+        str, one_of("digits", "mnist", "fashion_mnist", "cifar10", "cifar100", "folder")
+    ] = "digits"
+    root: str = "data"
+    batch_size: Count = 128
+    val_fraction: Share = 0.1
+    test_fraction: Annotated[Share, Field(gt=0)] = 0.2
+    split_seed: Natural = 0
+    subset: Count | None = None
+    image_size: Count | None = None
+    crop: Natural = 0
+    flip: bool = False
+
+    only_for: ClassVar = {
+        "root": ("mnist", "fashion_mnist", "cifar10", "cifar100", "folder"),
+        "test_fraction": ("digits", "folder"),
+    }
+
+    @field_validator("root")
+    @classmethod
+    def _absolute(cls, root: str) -> str:
+        return os.path.abspath(os.path.expanduser(root))
+
+    @model_validator(mode="after")
+    def _resolve(self) -> Self:
+        if self.name == "folder" and self.image_size is None:
+            self.image_size = 64
+        return self
+
+
+def _model_name(value: Any) -> str:
+    try:
+        return choose(value, OWN_MODELS)
+    except ValueError:
+        from torchvision import models  # Slow to import, so only when it may be meant.
+
+        return choose(value, (*OWN_MODELS, *models.list_models(models)))
+
+
+class ModelConfig(Section):
+    name: Annotated[str, BeforeValidator(_model_name)] = "mlp"
+    channels: Annotated[list[Count], Field(min_length=1), listed] = Field(default=[16, 32])
+    hidden: Annotated[list[Count], listed] = Field(default=[300, 100])
+    blocks: Count = 3
+    init_scale: Positive = 1.0
+
+    only_for: ClassVar = {
+        "channels": ("cnn", "resnet"),
+        "hidden": ("mlp", "cnn"),
+        "blocks": ("resnet",),
+    }
+
+    @model_validator(mode="after")
+    def _resolve(self) -> Self:
+        if self.name == "cnn" and "hidden" not in self.model_fields_set:
+            self.hidden = [128]
+        if self.name == "resnet" and "channels" not in self.model_fields_set:
+            self.channels = [16, 32, 64]
+        return self
+
+
+class TrainConfig(Section):
+    epochs: Count = 5
+    schedule: Annotated[str, one_of("constant", "step", "cosine")] = "cosine"
+    warmup_epochs: Amount = 0.0
+    milestones: Annotated[list[Share], listed] = Field(default=[0.5, 0.75])
+    gamma: Amount = 0.1
+    device: str = "auto"
+    precision: Annotated[str, one_of("float32", "bfloat16")] = "float32"
+    log_every: Count = 100
+    gap_samples: Natural | None = 1024
+    checkpoint_every: Count | None = None
+
+
+class GroupConfig(Section):
+    """The tensors whose names match. A key left out takes the optimizer's value."""
+
+    match: Annotated[list[str], Field(min_length=1), listed]
+    constraint: PlainConstraint = None
+    step_rule: StepRule = "gradient"
+    lr: Amount = 0.0
+    momentum: Share = 0.0
+    weight_decay: Amount = 0.0
+
+    @model_serializer(mode="wrap")
+    def _without_ignored(self, serialize: Any) -> dict[str, Any]:
+        return {k: v for k, v in serialize(self).items() if k in self.model_fields_set}
+
+
+class OptimizerConfig(Section):
+    name: Annotated[str, one_of("sfw", "sgd", "adamw", "muon", "projected_sgd")] = "sfw"
+    lr: Amount = 0.05
+    momentum: Share = 0.9
+    nesterov: bool = False
+    weight_decay: Amount = 0.0
+    l1_penalty: Amount = 0.0
+    constraint: PlainConstraint = Field(default={"type": "l2"})
+    step_rule: StepRule = "gradient"
+    groups: list[GroupConfig] = Field(default=[])
+
+    only_for: ClassVar = {
+        "momentum": ("sfw", "sgd", "muon", "projected_sgd"),
+        "nesterov": ("sfw", "sgd", "muon", "projected_sgd"),
+        "constraint": ("sfw", "projected_sgd"),
+        "step_rule": ("sfw",),
+    }
+
+    @model_validator(mode="after")
+    def _resolve(self) -> Self:
+        if self.name in ("adamw", "muon") and "lr" not in self.model_fields_set:
+            self.lr = 1e-3
+        if self.name == "muon" and "nesterov" not in self.model_fields_set:
+            self.nesterov = True
+        return self
+
+
+class Config(Section):
+    version: Count = VERSION
+    seed: Natural = 0
+    data: DataConfig = Field(default_factory=DataConfig)
+    model: ModelConfig = Field(default_factory=ModelConfig)
+    train: TrainConfig = Field(default_factory=TrainConfig)
+    optimizer: OptimizerConfig = Field(default_factory=OptimizerConfig)
+
+    def to_yaml(self) -> str:
+        return yaml.safe_dump(self.model_dump(), sort_keys=False, allow_unicode=True)
+
+    def settings(self) -> dict[str, Any]:
+        """What decides the run's results, by dotted key."""
+        flat: dict[str, Any] = {"seed": self.seed}
+        for section, values in self.model_dump(exclude={"version", "seed"}).items():
+            flat |= {f"{section}.{key}": value for key, value in values.items()}
+        return {key: value for key, value in flat.items() if key not in INCIDENTAL}
+
+
+def load_config(config: str | Path, overrides: Iterable[str] = ()) -> Config:
+    document = read_document(config, overrides)
+    if "sweep" in document.values:
+        raise document.error("sweep", "this config describes a sweep; run it with `torchfw sweep`")
+    return to_config(document)
+
+
+def to_config(document: Document) -> Config:
+    # Before the rest, because a newer format would otherwise show as unknown keys.
+    if (version := str(document.values.get("version"))).isdecimal():
+        check_version(int(version), VERSION, f"the config ({document.places.get('version')})")
+    return validate(Config, document)
+
+
+def require_same(saved: dict[str, Any], now: dict[str, Any], folder: Path) -> None:
+    """Refuse to go on in a folder that was started with other settings."""
+    changes = [
+        f"{key} was {describe(saved.get(key))}, now {describe(now.get(key))}"
+        for key in saved | now
+        if saved.get(key) != now.get(key)
+    ]
+    if changes:
+        raise UserError(
+            f"the config has changed since {folder} was started ({'; '.join(changes)}); "
+            "undo the change, or choose another --out"
+        )
+
+
+def describe(value: Any) -> str:
+    """A setting's value in few characters: `k_sparse(fraction=0.05)`, `[16, 32]`, `null`."""
+    if isinstance(value, dict):
+        inner = ", ".join(f"{k}={describe(v)}" for k, v in value.items() if k != "type")
+        return f"{value.get('type', '')}({inner})" if inner else str(value.get("type", ""))
+    if isinstance(value, list):
+        return f"[{', '.join(map(describe, value))}]"
+    return value if isinstance(value, str) else json.dumps(value)

@@ -1,0 +1,155 @@
+"""Splits, batches and augmentation, the same for tensors in memory and for folders on disk."""
+
+import hashlib
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchfw.training.config import DataConfig
+from torchfw.training.datasets import STANDARD, read_digits, read_standard
+from torchfw.training.errors import UserError
+from torchfw.training.folders import ImageFiles, scan
+
+
+def derive_seed(*parts: object) -> int:
+    """A seed for one purpose and moment. No generator's state then has to outlive a run."""
+    return int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=7).digest())
+
+
+@dataclass
+class Split:
+    """Some rows of a store of images, which splits share so that no image is copied."""
+
+    images: Tensor | ImageFiles
+    labels: Tensor
+    rows: Tensor
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, part: slice) -> "Split":
+        return replace(self, rows=self.rows[part])
+
+    def fetch(self, batches: Sequence[Tensor]) -> Iterable[tuple[Tensor, Tensor]]:
+        """uint8 images and labels, for each batch of positions in the split."""
+        rows = [self.rows[batch] for batch in batches]
+        if isinstance(store := self.images, Tensor):
+            return ((store.index_select(0, r), self.labels[r]) for r in rows)
+        return zip(store.stream(rows), (self.labels[r] for r in rows), strict=True)
+
+
+class Data:
+    """A data set in three splits, and the way from stored pixels to a model's input."""
+
+    def __init__(self, config: DataConfig, device: torch.device) -> None:
+        self.config, self.device = config, device
+        self.classes, given = _read(config)
+        self.train, self.val, self.test = _hold_out(given, config)
+        sample, _ = next(iter(self.train.fetch([torch.arange(min(len(self.train), 1000))])))
+        std, mean = torch.std_mean(sample.float(), dim=(0, 2, 3), keepdim=True)
+        # Whole grey levels, so that the order of a parallel sum cannot change a run.
+        self.mean, self.std = mean.round().to(device), std.round().clamp(min=1).to(device)
+        height, width = [config.image_size] * 2 if config.image_size else sample.shape[2:]
+        self.shape = (sample.shape[1], height, width)
+
+    def description(self) -> dict[str, Any]:
+        """Enough to feed the trained model, and to notice that the data has changed."""
+        splits = {"train": self.train, "val": self.val, "test": self.test}
+        return {
+            "classes": self.classes,
+            "shape": list(self.shape),
+            "mean": self.mean.flatten().tolist(),
+            "std": self.std.flatten().tolist(),
+            "images": {name: len(split) for name, split in splits.items()},
+        }
+
+    def in_order(self, split: Split, smallest: int = 1) -> list[Tensor]:
+        """A split's positions in batches, less a last one under `smallest` images."""
+        batches = list(torch.arange(len(split)).split(self.config.batch_size)) if len(split) else []
+        if len(batches) > 1 and len(batches[-1]) < smallest:
+            batches.pop()
+        return batches
+
+    def load(
+        self, split: Split, batches: Sequence[Tensor], moves: Tensor | None = None
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Normalised inputs and labels on the device, augmented if `moves` is given."""
+        for batch, (pixels, labels) in zip(batches, split.fetch(batches), strict=True):
+            pixels = pixels.to(self.device)
+            if moves is not None:
+                pixels = crop_and_flip(pixels, moves[batch].to(self.device), self.config.crop)
+            inputs = pixels.float().sub_(self.mean).div_(self.std)
+            if inputs.shape[1:] != self.shape:
+                inputs = F.interpolate(inputs, self.shape[1:], mode="bilinear", antialias=True)
+            yield inputs, labels.to(self.device)
+
+    def shuffle(self, seed: int) -> tuple[Tensor, Tensor | None]:
+        """An epoch's order, and each training image's (top, left, flip) if it is augmented."""
+        generator = torch.Generator().manual_seed(seed)
+        count, crop, flip = len(self.train), self.config.crop, self.config.flip
+        order = torch.randperm(count, generator=generator)
+        if not (crop or flip):
+            return order, None
+        limits = (2 * crop + 1, 2 * crop + 1, 2 if flip else 1)
+        draws = [torch.randint(limit, (count,), generator=generator) for limit in limits]
+        return order, torch.stack(draws, dim=1)
+
+
+def crop_and_flip(pixels: Tensor, moves: Tensor, padding: int) -> Tensor:
+    """Pad with black, then cut each image out at its own offset, mirrored or not."""
+    count, channels, height, width = pixels.shape
+    top, left, flip = moves[:, :, None].unbind(1)
+    down = torch.arange(height, device=pixels.device)
+    across = torch.arange(width, device=pixels.device)
+    rows = top + down
+    columns = left + torch.where(flip.bool(), across.flip(0), across)
+    source = rows[:, :, None] * (width + 2 * padding) + columns[:, None, :]
+    padded = F.pad(pixels, [padding] * 4).flatten(2)
+    return padded.gather(2, source.view(count, 1, -1).expand(-1, channels, -1)).view(pixels.shape)
+
+
+def _read(config: DataConfig) -> tuple[list[str], dict[str, Split]]:
+    parts: dict[str, Any]
+    if config.name == "folder":
+        assert config.image_size is not None
+        classes, parts = scan(Path(config.root), config.image_size)
+    elif config.name == "digits":
+        classes, parts = list("0123456789"), {"train": read_digits()}
+    else:
+        train, test = read_standard(config.name, Path(config.root))
+        classes = [str(label) for label in range(STANDARD[config.name].classes)]
+        parts = {"train": train, "test": test}
+    return classes, {name: Split(x, y, torch.arange(len(y))) for name, (x, y) in parts.items()}
+
+
+def _hold_out(given: dict[str, Split], config: DataConfig) -> tuple[Split, Split, Split]:
+    """Cut the splits that the data lacks from the end of the shuffled training set."""
+    train = given["train"]
+    train = replace(train, rows=_stratified_order(train.labels, config.split_seed))
+    for name, fraction in (("test", config.test_fraction), ("val", config.val_fraction)):
+        if name not in given:
+            kept = len(train) - (max(1, round(fraction * len(train))) if fraction else 0)
+            if kept < 2:
+                raise UserError(
+                    f"data.{name}_fraction: holding out {fraction} of {len(train)} images leaves "
+                    "too few to train on; lower it, or add images"
+                )
+            train, given[name] = train[:kept], train[kept:]
+    return train[: config.subset], given["val"], given["test"]
+
+
+def _stratified_order(labels: Tensor, seed: int) -> Tensor:
+    """A random order in which every stretch holds the classes in proportion."""
+    order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(seed))
+    shuffled = labels[order]
+    position = torch.empty(len(labels), dtype=torch.float64)
+    for label in labels.unique():
+        members = shuffled == label
+        count = int(members.sum())
+        position[members] = (torch.arange(count, dtype=torch.float64) + 0.5) / count
+    return order[position.argsort(stable=True)]

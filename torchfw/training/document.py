@@ -1,0 +1,212 @@
+"""YAML as people save and type it, read into plain data that remembers where each key stood.
+
+Scalars stay text, and the schema gives them their types. That spares users YAML 1.1's guesses,
+under which `1e-3` is a string, `010` is eight and a folder called `no` is false.
+"""
+
+import codecs
+import re
+from collections.abc import Iterable
+from copy import deepcopy
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from torchfw.training.errors import UserError, did_you_mean
+
+MAX_BYTES, MAX_DEPTH, MAX_VALUES = 100_000, 20, 20_000
+DECIMAL_COMMA = "write decimals with a point, as in 0.05"
+
+_PACKAGE = Path(__file__).parents[1]
+_TOO_DEEP = f"nested more than {MAX_DEPTH} levels deep"
+_STANDARD_TAG = re.compile(r"tag:yaml\.org,2002:[a-z]+")
+# [0,05] or [0,1, 0,5], as opposed to [16,32].
+_COMMAS_IN_LIST = re.compile(r"[\[ ]\d+,0\d|^\[ *\d+,\d+([,;] +\d+,\d+)+ *\]$")
+
+
+@dataclass
+class Document:
+    """Settings not yet validated, and the place of each dotted key for error messages."""
+
+    values: dict[str, Any] = field(default_factory=dict)
+    places: dict[str, str] = field(default_factory=dict)
+
+    def error(self, key: str, problem: str) -> UserError:
+        known = key
+        while known and known not in self.places:
+            known = known.rpartition(".")[0]
+        return UserError(": ".join(filter(None, (self.places.get(known), key, problem))))
+
+    def set(self, key: str, value: Any, place: str) -> None:
+        """Replace the value at a dotted key, in which a number indexes a list."""
+        self.places = {k: p for k, p in self.places.items() if not k.startswith(f"{key}.")}
+        self.places[key] = place
+        parts = key.split(".")
+        if len(parts) > MAX_DEPTH:
+            raise UserError(f"{place}: a key is {_TOO_DEEP}")
+        node: Any = self.values
+        for depth, part in enumerate(parts, start=1):
+            slot: Any = part
+            if isinstance(node, list):
+                if not part.isdecimal() or int(part) >= len(node):
+                    raise self.error(key, f"no item {part!r} in a list of {len(node)}, from 0")
+                slot = int(part)
+            elif not isinstance(node, dict):
+                raise self.error(key, f"{parts[depth - 2]} is a single value, with no keys")
+            elif part not in node:
+                self.places[".".join(parts[:depth])] = place
+                node[part] = None
+            if depth == len(parts):
+                node[slot] = deepcopy(value)
+            elif node[slot] is None:
+                node[slot] = {}
+            elif part == "constraint" and isinstance(node[slot], str):
+                node[slot] = {"type": node[slot]}
+            node = node[slot]
+
+
+def read_document(config: str | Path, overrides: Iterable[str] = ()) -> Document:
+    """Read a file, or a shipped config by name, and apply `key=value` overrides."""
+    path = find_config(config)
+    reader = _Reader(str(path), numbered=True)
+    values = reader.read(_decode(path))
+    if not isinstance(values, dict):
+        raise UserError(f"{path}: expected settings such as 'train: {{epochs: 5}}'")
+    document = Document(values, reader.places)
+    for override in overrides:
+        key, equals, text = (part.strip() for part in override.partition("="))
+        if not (key and equals and text):
+            raise UserError(f"expected key=value with no spaces around '=', got {override!r}")
+        # Only a list, a mapping or a quotation is YAML here: a path may hold ': ' or ' #'.
+        is_yaml = text[0] in "[{'\"" or text.lower() == "null" or text == "~"
+        value = _Reader(f"command line: {key}").read(text, key) if is_yaml else text
+        document.set(key, value, "command line")
+    return document
+
+
+def find_config(config: str | Path) -> Path:
+    path = Path(config).expanduser()
+    if path.is_dir() and path.name != str(config):
+        raise UserError(
+            f"{path} is a folder, not a config; to go on with a run: --out DIR --resume"
+        )
+    if path.exists() and not path.is_dir():
+        return path
+    # A wheel holds the configs inside the package, and a checkout beside it.
+    folder = (
+        _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+    )
+    shipped = {file.stem: file for file in sorted(folder.glob("*.yaml"))}
+    name = path.name.removesuffix(".yaml")
+    if name in shipped and path.parent in (Path(), Path("configs")):
+        return shipped[name]
+    raise UserError(
+        f"no config file or shipped config {str(config)!r}{did_you_mean(name, shipped)}"
+    )
+
+
+def _decode(path: Path) -> str:
+    with path.open("rb") as file:
+        raw = file.read(MAX_BYTES + 1)
+    if len(raw) > MAX_BYTES:
+        raise UserError(f"{path}: a config may be at most {MAX_BYTES:,} bytes")
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    else:
+        encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(raw.find(b"\0"), "utf-8-sig")
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise UserError(f"{path}, line {line}: cannot read this text; save it as UTF-8") from None
+
+
+class _Composer(yaml.SafeLoader):
+    depth = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            raise yaml.MarkedYAMLError(problem=_TOO_DEEP, problem_mark=self.peek_event().start_mark)
+        node = super().compose_node(parent, index)
+        self.depth -= 1
+        return node
+
+
+class _Reader:
+    """Turns PyYAML's node graph into lists, dicts, text and None, within the limits."""
+
+    def __init__(self, source: str, numbered: bool = False) -> None:
+        self.source, self.numbered = source, numbered
+        self.places: dict[str, str] = {}
+        self.count = 0
+
+    def read(self, text: str, key: str = "") -> Any:
+        self.text = text
+        try:
+            root = yaml.compose(text, _Composer)
+        except yaml.MarkedYAMLError as error:
+            mark: Any = error.problem_mark
+            problem = " ".join(filter(None, (error.context, error.problem)))
+            if text[mark.index : mark.index + 1] == "\t":
+                problem = "a tab, where YAML allows only spaces"
+            elif "alias" in problem:
+                problem += "; put a pattern that starts with * in quotes"
+            raise UserError(
+                f"{self.place(mark.line)}, column {mark.column + 1}: {problem}"
+            ) from None
+        except yaml.reader.ReaderError as error:
+            place = self.place(text.count("\n", 0, error.position))
+            raise UserError(f"{place}: a control character; is this a text file?") from None
+        return None if root is None else self.convert(root, key, 1)
+
+    def place(self, line: int) -> str:
+        return f"{self.source}, line {line + 1}" if self.numbered else self.source
+
+    def refuse(self, node: Any, problem: str) -> UserError:
+        return UserError(f"{self.place(node.start_mark.line)}: {problem}")
+
+    def convert(self, node: Any, key: str, depth: int) -> Any:
+        self.count += 1
+        if self.count > MAX_VALUES:
+            raise self.refuse(node, f"more than {MAX_VALUES:,} values, with aliases expanded")
+        if depth > MAX_DEPTH:
+            raise self.refuse(node, f"{_TOO_DEEP}, with aliases expanded")
+        if not _STANDARD_TAG.fullmatch(node.tag):
+            raise self.refuse(node, f"a config is plain data, and cannot hold the tag {node.tag}")
+        if isinstance(node, yaml.MappingNode):
+            return self.mapping(node, key, depth)
+        if isinstance(node, yaml.SequenceNode):
+            written = self.text[node.start_mark.index : node.end_mark.index]
+            if node.flow_style and _COMMAS_IN_LIST.search(written):
+                raise self.refuse(node, f"{key}: {DECIMAL_COMMA}")
+            return [self.convert(v, f"{key}.{i}", depth + 1) for i, v in enumerate(node.value)]
+        is_home = key == "data.root" and node.value == "~"
+        return None if node.tag.endswith(":null") and not is_home else node.value
+
+    def mapping(self, node: Any, prefix: str, depth: int) -> dict[str, Any]:
+        merged: dict[str, Any] = {}
+        own: dict[str, Any] = {}
+        for name, value in node.value:
+            if not isinstance(name, yaml.ScalarNode):
+                raise self.refuse(name, "a key must be a plain name")
+            if name.tag.endswith(":merge"):
+                bases = self.convert(value, prefix, depth + 1)
+                for base in bases if isinstance(bases, list) else [bases]:
+                    if not isinstance(base, dict):
+                        raise self.refuse(name, "<< takes a mapping, or a list of them")
+                    merged = base | merged
+                continue
+            key = f"{prefix}.{name.value}" if prefix else name.value
+            if name.value in own:
+                raise self.refuse(name, f"duplicate key {key!r}, first at {self.places[key]}")
+            # Inside braces, `lr: 0,05` parses as lr: 0 and a key 05.
+            if re.fullmatch(r"\d,\d", self.text[name.start_mark.index - 2 :][:3]) and own:
+                raise self.refuse(name, f"{prefix}.{list(own)[-1]}: {DECIMAL_COMMA}")
+            self.places[key] = self.place(name.start_mark.line)
+            own[name.value] = self.convert(value, key, depth + 1)
+        return merged | own

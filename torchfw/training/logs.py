@@ -1,0 +1,126 @@
+"""metrics.jsonl and the TensorBoard events, kept in step with the checkpoint.
+
+A checkpoint records how long each log was, and a resumed run cuts them back to that, so no
+point is doubled or lost. SummaryWriter cannot serve: it writes from a thread, where a full
+disk goes unreported and a file's length at a given step is unknown.
+"""
+
+import json
+import os
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams import summary_v2 as hparams
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch import Tensor
+from torch.utils.tensorboard.summary import histogram
+
+from torchfw.training.config import INCIDENTAL, Config, describe
+from torchfw.training.fields import dotted_keys
+from torchfw.training.storage import METRICS, VERSION, parse_record, writing
+
+EVENTS = "events.out.tfevents.*.torchfw"
+# TensorBoard's HParams table opens with its first five columns of each kind.
+_LEADING = ("optimizer.name", "optimizer.constraint", "optimizer.lr", "model.name", "data.name")
+_HPARAM_METRICS = ("val/accuracy", "test/accuracy", "train/loss", "fw/gap", "fw/exact_gap")
+
+
+class Events:
+    """A new event file. What is added gathers in memory, and `flush` appends it."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / EVENTS.replace("*", str(time.time_ns()))
+        self._pending = BytesIO()
+        self._add(file_version="brain.Event:2")
+
+    def add(self, summary: Summary, step: int = 0) -> None:
+        self._add(summary=summary, step=step)
+
+    def _add(self, **fields: Any) -> None:
+        event = Event(wall_time=time.time(), **fields)
+        RecordWriter(self._pending).write(event.SerializeToString())
+
+    def flush(self) -> None:
+        _append(self.path, self._pending.getvalue())
+        self._pending = BytesIO()
+
+
+class Logs:
+    """Takes a step's values through SummaryWriter's methods, and writes them on `commit`."""
+
+    def __init__(self, folder: Path, lengths: dict[str, int]) -> None:
+        self.folder = folder
+        for path in self._files():
+            if path.name not in lengths:
+                path.unlink()
+            elif path.stat().st_size > lengths[path.name]:
+                os.truncate(path, lengths[path.name])
+        # A new file, because a TensorBoard that is watching has already read past the cut.
+        self.events = Events(folder)
+        self._scalars: dict[str, float] = {}
+
+    def _files(self) -> list[Path]:
+        return [*self.folder.glob(METRICS), *self.folder.glob(EVENTS)]
+
+    def add_scalar(self, tag: str, value: float, step: int) -> None:
+        self._scalars[tag] = value
+
+    def add_histogram(self, tag: str, values: Tensor, step: int, bins: int) -> None:
+        self.events.add(histogram(tag, values, bins), step)
+
+    def commit(self, step: int, epoch: float, scalars: dict[str, float]) -> dict[str, float]:
+        """Write one step's values, and return those that are not about a single layer."""
+        scalars, self._scalars = scalars | self._scalars, {}
+        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
+        self.events.add(Summary(value=values), step)
+        self.events.flush()
+        overall = {tag: value for tag, value in scalars.items() if not tag.startswith("layer_")}
+        record = {"version": VERSION, "step": step, "epoch": epoch} | overall
+        _append(self.folder / METRICS, f"{json.dumps(record)}\n".encode())
+        return overall
+
+    def sync(self) -> dict[str, int]:
+        """Put the logs on the disk, and return their lengths for the checkpoint."""
+        self.events.flush()
+        for path in self._files():
+            with writing(path), path.open("ab") as file:
+                os.fsync(file.fileno())
+        return {path.name: path.stat().st_size for path in self._files()}
+
+
+def _append(path: Path, content: bytes) -> None:
+    with writing(path), path.open("ab") as file:
+        file.write(content)
+
+
+def read_metrics(folder: Path) -> list[dict[str, Any]]:
+    path = folder / METRICS
+    with suppress(FileNotFoundError):
+        lines = enumerate(path.read_bytes().splitlines(), start=1)
+        return [parse_record(line, f"{path}, line {i}", "epoch") for i, line in lines if line]
+    return []
+
+
+def hyperparameters(config: Config) -> Summary:
+    """A run's row in the HParams view. It has no seed, so that TensorBoard averages over seeds."""
+    row = {
+        key: value if isinstance(value, int | float) else describe(value)
+        for key, value in config.settings().items()
+        if key != "seed"
+    }
+    return hparams.hparams_pb(row)
+
+
+def hyperparameter_columns(first: Iterable[str] = ()) -> Summary:
+    """The HParams view's columns: all of them, as TensorBoard takes one run's list for all runs."""
+    keys = [key for key in dotted_keys(Config) if key.count(".") == 1 and key not in INCIDENTAL]
+    return hparams.hparams_config_pb(
+        [hparams.HParam(key) for key in dict.fromkeys([*first, *_LEADING, *keys])],
+        [hparams.Metric(tag) for tag in _HPARAM_METRICS],
+    )

@@ -1,0 +1,53 @@
+"""Measurements of a model that leave it, and the run, as they were."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from torchfw.training.data import Data, Split
+from torchfw.training.world import World
+
+
+@torch.no_grad()
+def evaluate(model: nn.Module, data: Data, split: Split, world: World) -> tuple[float, float]:
+    """Mean loss and accuracy over a whole split, each image counted once whatever the ranks."""
+    model.eval()
+    loss, correct = torch.zeros(2, device=world.device)
+    for inputs, labels in data.load(split, world.share(data.in_order(split))):
+        logits = model(inputs)
+        loss += F.cross_entropy(logits, labels, reduction="sum")
+        correct += (logits.argmax(1) == labels).sum()
+    world.sum_([loss, correct])
+    return loss.item() / len(split), correct.item() / len(split)
+
+
+def fill_gradients(model: nn.Module, data: Data, split: Split, world: World) -> None:
+    """Set each `.grad` to the gradient of the mean loss over a split, with no augmentation.
+
+    Dropout is off. Batch norm uses each batch's own statistics, since that is the function that
+    training minimises, and its running statistics are put back afterwards.
+    """
+    saved = [buffer.clone() for buffer in model.buffers()]
+    model.eval()
+    for module in model.modules():
+        if isinstance(module, _BatchNorm):
+            module.train()
+    model.zero_grad()
+    batches = data.in_order(split, smallest=2)
+    count = sum(map(len, batches))
+    for inputs, labels in data.load(split, world.share(batches)):
+        (F.cross_entropy(model(inputs), labels, reduction="sum") / count).backward()
+    world.sum_(gradients(model))
+    for buffer, before in zip(model.buffers(), saved, strict=True):
+        buffer.copy_(before)
+
+
+def gradients(model: nn.Module) -> list[Tensor]:
+    """Every gradient, with zeros where this rank has none, so that ranks can add them up."""
+    found = []
+    for weight in model.parameters():
+        if weight.grad is None:
+            weight.grad = torch.zeros_like(weight)
+        found.append(weight.grad)
+    return found

@@ -1,0 +1,116 @@
+"""The built-in classifiers, and torchvision's by name."""
+
+import math
+from collections import OrderedDict
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchfw.training.config import ModelConfig
+from torchfw.training.errors import UserError
+
+Shape = tuple[int, int, int]  # channels, height, width
+Layers = dict[str, nn.Module]
+
+
+def build_model(config: ModelConfig, shape: Shape, classes: int) -> nn.Module:
+    match config.name:
+        case "linear":
+            model = _sequence(_dense(math.prod(shape), [], classes))
+        case "mlp":
+            model = _sequence(_dense(math.prod(shape), config.hidden, classes))
+        case "cnn":
+            model = _cnn(shape, config.channels, config.hidden, classes)
+        case "resnet":
+            model = _resnet(shape[0], config.channels, config.blocks, classes)
+        case _:
+            model = _torchvision(config.name, shape, classes)
+    with torch.no_grad():
+        for weight in model.parameters():
+            if weight.ndim > 1:
+                weight.mul_(config.init_scale)
+    # Convolution and pooling run much faster in this layout, on a CPU too.
+    return model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+
+def _sequence(layers: Layers) -> nn.Module:
+    return nn.Sequential(OrderedDict(layers))
+
+
+def _conv(inputs: int, outputs: int, stride: int = 1) -> nn.Conv2d:
+    return nn.Conv2d(inputs, outputs, 3, stride, padding=1, bias=False)
+
+
+def _dense(features: int, hidden: list[int], classes: int) -> Layers:
+    layers: Layers = {"flatten": nn.Flatten()}
+    for i, width in enumerate(hidden, start=1):
+        layers[f"fc{i}"] = nn.Linear(features, width)
+        layers[f"fc{i}_relu"] = nn.ReLU(inplace=True)
+        features = width
+    return layers | {"head": nn.Linear(features, classes)}
+
+
+def _cnn(shape: Shape, channels: list[int], hidden: list[int], classes: int) -> nn.Module:
+    depth, height, width = shape
+    if min(height, width) < 2 ** len(channels):
+        raise UserError(
+            f"model.channels: {len(channels)} blocks halve a {height}×{width} image to nothing; "
+            "use fewer, or raise data.image_size"
+        )
+    layers: Layers = {}
+    for i, outputs in enumerate(channels, start=1):
+        # Pooling first leaves the norm and the ReLU a quarter of the work.
+        layers[f"conv{i}"] = _conv(depth, outputs)
+        layers[f"pool{i}"] = nn.MaxPool2d(2)
+        layers[f"norm{i}"] = nn.BatchNorm2d(outputs)
+        layers[f"relu{i}"] = nn.ReLU(inplace=True)
+        depth, height, width = outputs, height // 2, width // 2
+    return _sequence(layers | _dense(depth * height * width, hidden, classes))
+
+
+class _Residual(nn.Module):
+    def __init__(self, inputs: int, outputs: int, stride: int) -> None:
+        super().__init__()
+        self.conv1, self.norm1 = _conv(inputs, outputs, stride), nn.BatchNorm2d(outputs)
+        self.conv2, self.norm2 = _conv(outputs, outputs), nn.BatchNorm2d(outputs)
+        self.shortcut: nn.Module = nn.Identity()
+        if stride != 1 or inputs != outputs:
+            projection = nn.Conv2d(inputs, outputs, 1, stride, bias=False)
+            self.shortcut = _sequence({"conv": projection, "norm": nn.BatchNorm2d(outputs)})
+
+    def forward(self, x: Tensor) -> Tensor:
+        branch = self.norm2(self.conv2(self.norm1(self.conv1(x)).relu()))
+        return (branch + self.shortcut(x)).relu()
+
+
+def _resnet(depth: int, channels: list[int], blocks: int, classes: int) -> nn.Module:
+    """The CIFAR ResNet of He et al. (2016); three stages of three blocks make ResNet-20."""
+    width = channels[0]
+    layers: Layers = {"conv": _conv(depth, width), "norm": nn.BatchNorm2d(width), "relu": nn.ReLU()}
+    for i, outputs in enumerate(channels, start=1):
+        first = _Residual(width, outputs, stride=1 if i == 1 else 2)
+        rest = (_Residual(outputs, outputs, stride=1) for _ in range(blocks - 1))
+        layers[f"stage{i}"] = nn.Sequential(first, *rest)
+        width = outputs
+    return _sequence(layers | {"pool": nn.AdaptiveAvgPool2d(1)} | _dense(width, [], classes))
+
+
+def _torchvision(name: str, shape: Shape, classes: int) -> nn.Module:
+    from torchvision.models import get_model
+
+    options: dict[str, Any] = {"num_classes": classes}
+    if name in ("googlenet", "inception_v3"):
+        options |= {"aux_logits": False, "init_weights": True}
+    model = get_model(name, **options)
+    # A hook and not a wrapper, so that the weights load into torchvision's own class.
+    model.register_forward_pre_hook(lambda _, inputs: inputs[0].expand(-1, 3, -1, -1))
+    try:
+        with torch.no_grad():
+            model.eval()(torch.zeros(1, *shape))
+    except (RuntimeError, AssertionError, ValueError) as error:
+        raise UserError(
+            f"model.name: {name} cannot take {shape[1]}×{shape[2]} images "
+            f"({str(error).splitlines()[0]}); set data.image_size, usually to 224"
+        ) from None
+    return model.train()

@@ -1,0 +1,124 @@
+"""From a config to an optimizer: groups by name pattern, the baselines, and the schedule."""
+
+import math
+from fnmatch import fnmatchcase
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+import torchfw
+from torchfw.training.config import OptimizerConfig, TrainConfig
+from torchfw.training.errors import UserError, did_you_mean
+
+
+def build_optimizer(config: OptimizerConfig, model: nn.Module) -> Any:
+    options = config.model_dump(exclude={"name", "groups", "l1_penalty"})
+    groups = _groups(config, model)
+    try:
+        match config.name:
+            case "sfw":
+                return torchfw.SFW(groups, **options)
+            case "projected_sgd":
+                return torchfw.ProjectedSGD(groups, **options)
+            case "sgd":
+                return torch.optim.SGD(groups, **options)
+            case "adamw":
+                return torch.optim.AdamW(groups, **options)
+            case _:
+                return MuonAndAdamW(groups, **options)
+    except ValueError as error:
+        raise UserError(f"optimizer: {error}") from None
+
+
+def _groups(config: OptimizerConfig, model: nn.Module) -> list[dict[str, Any]]:
+    """One group for each entry of `optimizer.groups`, then one for the remaining tensors."""
+    remaining = dict(model.named_parameters())
+    names = list(remaining)
+    groups = []
+    for i, group in enumerate(config.groups):
+        for pattern in group.match:
+            if not any(fnmatchcase(name, pattern) for name in remaining):
+                shown = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+                hint = did_you_mean(pattern, names, otherwise=f"; the model has {shown}")
+                if any(fnmatchcase(name, pattern) for name in names):
+                    hint = " that an earlier group has not taken; the first match wins"
+                raise UserError(f"optimizer.groups.{i}.match: {pattern!r} matches no tensor{hint}")
+        taken = [name for name in remaining if any(fnmatchcase(name, p) for p in group.match)]
+        options = group.model_dump(exclude={"match", *config.ignored()})
+        groups.append(options | {"params": [(name, remaining.pop(name)) for name in taken]})
+    if remaining:
+        groups.append({"params": list(remaining.items())})
+    return groups
+
+
+def lr_factor(config: TrainConfig, step: int, steps_per_epoch: int) -> float:
+    """What multiplies each group's lr at `step`, counted from 0."""
+    total = config.epochs * steps_per_epoch
+    warmup = round(config.warmup_epochs * steps_per_epoch)
+    if step < warmup:
+        return (step + 1) / warmup
+    if config.schedule == "cosine":
+        return (1 + math.cos(math.pi * (step - warmup) / (total - warmup))) / 2
+    if config.schedule == "step":
+        return config.gamma ** sum(step >= share * total for share in config.milestones)
+    return 1.0
+
+
+@torch.no_grad()
+def add_l1_penalty(weights: list[nn.Parameter], strength: float) -> None:
+    """Add the gradient of strength·‖W‖₁ for each matrix and kernel, sparing biases and norms."""
+    for weight in weights:
+        if strength and weight.ndim > 1 and weight.grad is not None:
+            weight.grad.add_(weight.sign(), alpha=strength)
+
+
+class MuonAndAdamW:
+    """torch's Muon on matrices and on kernels seen as (out, rest), and AdamW on the others.
+
+    Muon's updates are scaled to the size of AdamW's, so one lr and one weight decay serve both.
+    """
+
+    def __init__(
+        self, groups: list[dict[str, Any]], lr: float, weight_decay: float, **muon: Any
+    ) -> None:
+        self._named = [pair for group in groups for pair in group["params"]]
+        # torch's Muon takes only matrices, so it gets views that share the weights' memory.
+        self._views = {w: _as_matrix(w.detach()) for _, w in self._named if w.ndim > 1}
+        matrices = [
+            group | {"params": [self._views[w] for _, w in group["params"] if w.ndim > 1]}
+            for group in groups
+        ]
+        others = [
+            group | {"params": [w for _, w in group["params"] if w.ndim <= 1]} for group in groups
+        ]
+        shared: dict[str, Any] = {"lr": lr, "weight_decay": weight_decay}
+        self._parts = {
+            "muon": torch.optim.Muon(matrices, adjust_lr_fn="match_rms_adamw", **shared, **muon),
+            "adamw": torch.optim.AdamW(others, **shared),
+        }
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:
+        return [group for part in self._parts.values() for group in part.param_groups]
+
+    def named_parameters(self) -> list[tuple[str, Tensor]]:
+        return self._named
+
+    def step(self) -> None:
+        for weight, view in self._views.items():
+            view.grad = None if weight.grad is None else _as_matrix(weight.grad)
+        for part in self._parts.values():
+            part.step()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: part.state_dict() for name, part in self._parts.items()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name, part in self._parts.items():
+            part.load_state_dict(state[name])
+
+
+def _as_matrix(tensor: Tensor) -> Tensor:
+    # Kernels are channels_last. The order of the columns makes no difference to Muon.
+    return (tensor.permute(0, 2, 3, 1) if tensor.ndim == 4 else tensor).view(len(tensor), -1)

@@ -1,0 +1,200 @@
+"""`torchfw train`: a trainer joined to its folder, to the terminal and to signals."""
+
+import signal
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from torchfw.training import storage
+from torchfw.training.config import Config, load_config, require_same
+from torchfw.training.console import Console
+from torchfw.training.errors import Interrupted, UserError
+from torchfw.training.logs import Logs, hyperparameter_columns, hyperparameters
+from torchfw.training.storage import CHECKPOINT, CONFIG, PREVIOUS, SUMMARY, shell_word
+from torchfw.training.trainer import Diverged, Trainer
+from torchfw.training.world import World, join_world
+
+RUNS = Path("runs")
+
+
+def train_command(
+    source: str | None, overrides: list[str], out: Path | None = None, resume: bool = False
+) -> None:
+    name = Path(source or "digits").stem
+    if resume:
+        out = out or _latest_folder(name)
+        if source is None and (out / CONFIG).exists():
+            source = str(out / CONFIG)
+    config = load_config(source or "digits", overrides)
+    with join_world(config.train.device) as world:
+        train(config, world, out or (lambda: _new_folder(name)), resume)
+
+
+def train(
+    config: Config,
+    world: World,
+    out: Path | Callable[[], Path],
+    resume: bool,
+    in_sweep: bool = False,
+) -> None:
+    """Carry a run to its end. `out` is its folder, or a function that makes one."""
+    trainer = Trainer(config, world)  # First, so that a faulty setup leaves no folder behind.
+    console = Console(trainer)
+    folder = out if isinstance(out, Path) else world.on_first(out)
+    with ExitStack() as stack:
+        world.on_first(lambda: stack.enter_context(storage.claim(folder)))
+        summary, checkpoint = world.on_first(lambda: _open(folder, config, resume))
+        if summary:
+            console.say(f"{folder} is already finished.")
+        else:
+            if checkpoint:
+                trainer.load_state_dict(checkpoint)
+            console.opening(folder, resume)
+            with _advice(folder, world), _catch_signals(trainer), console.progress_bar():
+                world.on_first(lambda: _start_logs(trainer, folder, checkpoint, in_sweep))
+                _fit(trainer, folder, console)
+                trainer.test()
+                summary = world.on_first(lambda: _finish(trainer, folder))
+        console.closing(folder, summary)
+
+
+def _fit(trainer: Trainer, folder: Path, console: Console) -> None:
+    progress, every = trainer.progress, trainer.config.train.checkpoint_every
+    started = time.perf_counter() - progress.seconds
+
+    def save() -> None:
+        assert trainer.logs
+        progress.seconds = time.perf_counter() - started
+        storage.save_checkpoint(folder, trainer.state_dict() | {"logs": trainer.logs.sync()})
+
+    for ends_epoch in trainer.steps():
+        if ends_epoch or trainer.stopping or (every and progress.step % every == 0):
+            if not ends_epoch:  # The end of an epoch has had its check.
+                trainer.check_health()
+            trainer.world.on_first(save)
+        console.step(ends_epoch)
+        if trainer.stopping:
+            raise Interrupted(
+                trainer.signal or signal.SIGTERM,
+                f"Stopped and saved at step {progress.step} of {trainer.total_steps}. "
+                f"To go on: {_resume_command(folder, trainer.world)}",
+            )
+
+
+def _open(folder: Path, config: Config, resume: bool) -> tuple[Any, dict[str, Any] | None]:
+    """Check that this run may use the folder. Return its summary and checkpoint, if any."""
+    checkpoint = None
+    if not storage.is_unused(folder):
+        if not (folder / CONFIG).exists():
+            raise UserError(f"{folder} is not empty, and is not a run; choose another --out")
+        if not resume:
+            raise UserError(f"{folder} already holds a run; add --resume, or choose another --out")
+        require_same(load_config(folder / CONFIG).settings(), config.settings(), folder)
+        if checkpoint := storage.load_checkpoint(folder):
+            require_same(checkpoint["settings"], config.settings(), folder)
+            if (folder / SUMMARY).exists():
+                return storage.read_json(folder / SUMMARY, "test_accuracy", "seconds"), None
+        (folder / SUMMARY).unlink(missing_ok=True)
+    storage.write_file(folder / CONFIG, config.to_yaml())
+    return None, checkpoint
+
+
+def _start_logs(
+    trainer: Trainer, folder: Path, checkpoint: dict[str, Any] | None, in_sweep: bool
+) -> None:
+    trainer.logs = Logs(folder, checkpoint["logs"] if checkpoint else {})
+    if not checkpoint:
+        trainer.logs.events.add(hyperparameters(trainer.config))
+        if not in_sweep:  # A sweep orders the columns for all its trials.
+            trainer.logs.events.add(hyperparameter_columns())
+
+
+def _finish(trainer: Trainer, folder: Path) -> dict[str, Any]:
+    assert trainer.logs
+    latest = trainer.progress.latest
+    summary = {
+        "test_accuracy": latest["test/accuracy"],
+        "test_loss": latest["test/loss"],
+        "val_accuracy": latest.get("val/accuracy"),
+        "train_accuracy": latest["epoch/accuracy"],
+        "train_loss": latest["epoch/loss"],
+        "gap": latest.get("fw/gap"),
+        "exact_gap": latest.get("fw/exact_gap"),
+        "exact_gap_samples": len(trainer.gap_split) if "fw/exact_gap" in latest else None,
+        "epochs": trainer.config.train.epochs,
+        "steps": trainer.progress.step,
+        "seconds": trainer.progress.seconds,
+        "parameters": sum(weight.numel() for weight in trainer.weights),
+        "device": str(trainer.world.device),
+        "processes": trainer.world.size,
+    }
+    trainer.logs.sync()
+    storage.write_json(folder / SUMMARY, summary)  # Its presence marks the run as finished.
+    (folder / PREVIOUS).unlink(missing_ok=True)
+    return summary
+
+
+@contextmanager
+def _advice(folder: Path, world: World) -> Iterator[None]:
+    """Add to a failure what is left of the run, and what to do next."""
+    try:
+        yield
+    except UserError as error:
+        kept = (folder / CHECKPOINT).exists()
+        state = f"{folder / CHECKPOINT} is the last good state" if kept else "nothing was saved yet"
+        if isinstance(error, Diverged):
+            remedy = "start again with a lower optimizer.lr, or with train.warmup_epochs"
+        else:
+            remedy = f"once that is mended: {_resume_command(folder, world)}"
+        raise UserError(f"{error}; {state}; {remedy}") from None
+
+
+@contextmanager
+def _catch_signals(trainer: Trainer) -> Iterator[None]:
+    """Let the step in hand finish after Ctrl-C or SIGTERM. A second Ctrl-C stops at once."""
+
+    def ask_to_stop(number: int, _: object) -> None:
+        if number == trainer.signal == signal.SIGINT and trainer.world.size == 1:
+            raise KeyboardInterrupt
+        trainer.signal = number
+
+    before = {
+        number: signal.signal(number, ask_to_stop) for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _resume_command(folder: Path, world: World) -> str:
+    launcher = f"torchrun --nproc-per-node {world.size} -m " if world.size > 1 else ""
+    return f"{launcher}torchfw train --out {shell_word(folder)} --resume"
+
+
+def _numbered(name: str, number: int) -> Path:
+    return RUNS / (name if number == 1 else f"{name}-{number}")
+
+
+def _last_number(name: str) -> int:
+    names = [path.name for path in RUNS.iterdir()] if RUNS.is_dir() else []
+    endings = [other.removeprefix(f"{name}-") for other in names if other.startswith(f"{name}-")]
+    return max((int(ending) for ending in endings if ending.isdecimal()), default=1)
+
+
+def _latest_folder(name: str) -> Path:
+    return _numbered(name, _last_number(name))
+
+
+def _new_folder(name: str) -> Path:
+    RUNS.mkdir(exist_ok=True)
+    number = _last_number(name)
+    while True:
+        try:
+            _numbered(name, number).mkdir()
+            return _numbered(name, number)
+        except FileExistsError:
+            number += 1

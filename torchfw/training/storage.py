@@ -1,0 +1,138 @@
+"""Files that are whole or absent, and folders that one process writes at a time."""
+
+import io
+import json
+import os
+import shlex
+import subprocess
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from filelock import FileLock, Timeout
+
+from torchfw.training.errors import FolderBusy, UserError, check_version
+
+# Of checkpoints, summaries, metrics, pruning results and sweep folders.
+VERSION = 1
+
+CONFIG, SUMMARY, METRICS = "config.yaml", "summary.json", "metrics.jsonl"
+CHECKPOINT, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
+_LOCK, _PARTIAL = ".lock", ".partial"
+
+
+@contextmanager
+def claim(folder: Path) -> Iterator[None]:
+    """Create a folder and hold its lock, which the system frees if this process is killed."""
+    if folder.exists() and not folder.is_dir():
+        raise UserError(f"{folder} is a file; choose a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / _LOCK)
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise FolderBusy(
+            f"another torchfw process is using {folder}; let it finish, or choose another folder"
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def is_unused(folder: Path) -> bool:
+    return all(path.name == _LOCK or path.suffix == _PARTIAL for path in folder.iterdir())
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise UserError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def write_file(path: Path, content: str | bytes) -> None:
+    """Replace a file in one move, so that a crash or a full disk leaves the old one."""
+    partial = path.with_name(path.name + _PARTIAL)
+    with writing(path):
+        try:
+            with partial.open("wb") as file:
+                file.write(
+                    content.encode(errors="replace") if isinstance(content, str) else content
+                )
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def write_json(path: Path, record: dict[str, Any]) -> None:
+    write_file(path, json.dumps({"version": VERSION} | record, indent=2) + "\n")
+
+
+def read_json(path: Path, *required: str) -> dict[str, Any]:
+    return parse_record(path.read_bytes(), path, *required)
+
+
+def parse_record(raw: bytes, source: object, *required: str) -> dict[str, Any]:
+    try:
+        record = json.loads(raw)
+    except ValueError as error:
+        raise UserError(f"{source} is damaged ({error})") from None
+    check_version(record.get("version") if isinstance(record, dict) else None, VERSION, source)
+    for key in required:
+        if key not in record:
+            raise UserError(f"{source} is damaged (it lacks {key!r})")
+    return record
+
+
+def write_tensors(path: Path, state: dict[str, Any]) -> None:
+    # Through memory, because torch.save turns a full disk into an unrecognisable error.
+    buffer = io.BytesIO()
+    torch.save(state, buffer)
+    write_file(path, buffer.getvalue())
+
+
+def save_checkpoint(folder: Path, state: dict[str, Any]) -> None:
+    """Write a checkpoint, and keep the one before in case this one is later damaged."""
+    if (folder / CHECKPOINT).exists():
+        with suppress(OSError):  # Not every file system has hard links.
+            (folder / PREVIOUS).unlink(missing_ok=True)
+            os.link(folder / CHECKPOINT, folder / PREVIOUS)
+    write_tensors(folder / CHECKPOINT, {"version": VERSION} | state)
+
+
+def load_checkpoint(folder: Path) -> dict[str, Any] | None:
+    """The newest checkpoint in a folder, if there is one."""
+    present = [folder / name for name in (CHECKPOINT, PREVIOUS) if (folder / name).exists()]
+    if not present:
+        return None
+    path = present[0]
+    try:
+        with zipfile.ZipFile(path) as archive:  # torch.load does not look at the checksums.
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile
+        state = torch.load(path, map_location="cpu", weights_only=True)
+    except PermissionError:
+        raise
+    except Exception:  # Damage surfaces as almost any kind.
+        outcome = f"go on from {PREVIOUS}" if len(present) > 1 else "train from the start"
+        raise UserError(
+            f"{path} is damaged; restore it from a copy, or move it away and --resume to {outcome}"
+        ) from None
+    check_version(state.get("version") if isinstance(state, dict) else None, VERSION, path)
+    for key in ("model", "optimizer", "settings", "data", "progress", "logs"):
+        if key not in state:
+            raise UserError(f"{path} is not a run's checkpoint (it lacks {key!r})")
+    return state
+
+
+def shell_word(path: Path) -> str:
+    """A path as it must be typed in a command."""
+    text = os.path.join(".", path) if str(path).startswith("-") else str(path)
+    return subprocess.list2cmdline([text]) if os.name == "nt" else shlex.quote(text)

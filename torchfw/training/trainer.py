@@ -1,0 +1,192 @@
+"""The training loop.
+
+Every random draw is seeded by the run's seed and the epoch or step. The weights, the optimizer
+and `Progress` are therefore all that a run needs to go on, bit for bit, from any step.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchfw.monitor import log_optimizer
+from torchfw.training.config import Config
+from torchfw.training.data import Data, derive_seed
+from torchfw.training.errors import UserError
+from torchfw.training.logs import Logs
+from torchfw.training.measure import evaluate, fill_gradients, gradients
+from torchfw.training.models import build_model
+from torchfw.training.optimizers import add_l1_penalty, build_optimizer, lr_factor
+from torchfw.training.world import World
+
+
+class Diverged(UserError):
+    """The loss or the weights are no longer finite."""
+
+
+@dataclass
+class Progress:
+    step: int = 0
+    seconds: float = 0.0
+    # Sums of loss, correct answers and images: since the last log point, and in the epoch up to it.
+    window: Tensor = field(default_factory=lambda: torch.zeros(3))
+    epoch: Tensor = field(default_factory=lambda: torch.zeros(3))
+    latest: dict[str, float] = field(default_factory=dict)
+
+
+class Trainer:
+    def __init__(self, config: Config, world: World) -> None:
+        self.config, self.world = config, world
+        self.data = data = Data(config.data, world.device)
+        # Batch norm needs two images on each rank, so a last batch with fewer is left out.
+        self.batches = data.in_order(data.train, smallest=2 * world.size)
+        if len(self.batches[0]) < world.size:
+            raise UserError(f"data.batch_size: a batch is too small for {world.size} processes")
+        self.total_steps = config.train.epochs * len(self.batches)
+        self.gap_split = data.train[: config.train.gap_samples]
+
+        torch.manual_seed(config.seed)
+        self.model = build_model(config.model, data.shape, len(data.classes)).to(world.device)
+        self.weights = list(self.model.parameters())
+        self.optimizer = build_optimizer(config.optimizer, self.model)
+        self.base_lrs = [group["lr"] for group in self.optimizer.param_groups]
+        self.precision: Any = nullcontext()
+        if config.train.precision == "bfloat16":
+            self.precision = torch.autocast(world.device.type, torch.bfloat16)
+
+        self.progress = Progress()
+        self.logs: Logs | None = None  # Only rank 0 has any.
+        self.signal = 0  # Set from outside, to ask for a stop.
+        self.stopping = False  # Whether any rank was asked. All ranks agree on it.
+
+    def steps(self) -> Iterator[bool]:
+        """Train to the end. After each step, yield whether it completed an epoch."""
+        progress, per_epoch = self.progress, len(self.batches)
+        progress.window = progress.window.to(self.world.device)
+        while progress.step < self.total_steps:
+            epoch, done = divmod(progress.step, per_epoch)
+            order, moves = self.data.shuffle(derive_seed(self.config.seed, "epoch", epoch))
+            batches = [order[batch] for batch in self.batches[done:]]
+            loaded = self.data.load(self.data.train, list(map(self.world.share, batches)), moves)
+            self.model.train()
+            for batch, (inputs, labels) in zip(batches, loaded, strict=True):
+                self._step(inputs, labels, len(batch))
+                ends_epoch = progress.step % per_epoch == 0
+                if ends_epoch or progress.step % self.config.train.log_every == 0:
+                    self._log(ends_epoch)
+                yield ends_epoch
+
+    def _step(self, inputs: Tensor, labels: Tensor, batch_size: int) -> None:
+        """One update from this rank's share of a batch of `batch_size` images."""
+        world, progress = self.world, self.progress
+        seed = derive_seed(self.config.seed, "step", progress.step, world.rank)
+        # torch.manual_seed also visits every kind of accelerator, which is slow for each step.
+        (torch.default_generator if world.device.type == "cpu" else torch).manual_seed(seed)
+        factor = lr_factor(self.config.train, progress.step, len(self.batches))
+        for group, lr in zip(self.optimizer.param_groups, self.base_lrs, strict=True):
+            group["lr"] = lr * factor
+
+        for weight in self.weights:
+            weight.grad = None
+        try:
+            with self.precision:
+                logits = self.model(inputs)
+            loss = F.cross_entropy(logits.float(), labels, reduction="sum")
+            (loss / batch_size).backward()
+
+            correct = (logits.argmax(1) == labels).sum()
+            sums = torch.stack([loss.detach(), correct, loss.new_full((), len(labels))])
+            self.stopping = bool(self.signal)
+            if world.size > 1:
+                votes = loss.new_tensor(self.stopping)
+                world.sum_([*gradients(self.model), sums, votes])
+                self.stopping = bool(votes)
+
+            add_l1_penalty(self.weights, self.config.optimizer.l1_penalty)
+            self.optimizer.step()
+        except (
+            ValueError
+        ) as error:  # A set that does not fit its tensor, or batch norm on one image
+            raise UserError(f"step {progress.step + 1} failed: {error}") from error
+        progress.window += sums
+        progress.step += 1
+
+    def _log(self, ends_epoch: bool) -> None:
+        progress = self.progress
+        loss, correct, images = progress.window.tolist()
+        self._require_finite("the loss", loss)
+        progress.epoch += progress.window.cpu()
+        progress.window.zero_()
+        scalars = {
+            "train/loss": loss / images,
+            "train/accuracy": correct / images,
+            "train/lr": self.optimizer.param_groups[-1]["lr"],
+        }
+        if ends_epoch:
+            scalars |= self._measure_epoch()
+        if self.logs:
+            log_optimizer(self.logs, self.optimizer, progress.step, histograms=ends_epoch)
+        self._commit(scalars)
+        if ends_epoch:
+            loss, correct, images = progress.epoch.tolist()
+            progress.latest |= {"epoch/loss": loss / images, "epoch/accuracy": correct / images}
+            progress.epoch.zero_()
+
+    def _measure_epoch(self) -> dict[str, float]:
+        self.check_health()
+        self.world.copy_from_first(self.model.buffers())
+        scalars = self._score("val") if len(self.data.val) else {}
+        if len(self.gap_split) and hasattr(self.optimizer, "exact_gap"):
+            fill_gradients(self.model, self.data, self.gap_split, self.world)
+            add_l1_penalty(self.weights, self.config.optimizer.l1_penalty)
+            scalars["fw/exact_gap"] = self.optimizer.exact_gap()
+        return scalars
+
+    def _score(self, split: str) -> dict[str, float]:
+        loss, accuracy = evaluate(self.model, self.data, getattr(self.data, split), self.world)
+        return {f"{split}/loss": loss, f"{split}/accuracy": accuracy}
+
+    def _commit(self, scalars: dict[str, float]) -> None:
+        for tag, value in scalars.items():
+            self._require_finite(tag, value)
+        if self.logs:
+            step = self.progress.step
+            self.progress.latest |= self.logs.commit(step, step / len(self.batches), scalars)
+
+    def test(self) -> None:
+        self._commit(self._score("test"))
+
+    def check_health(self) -> None:
+        """Raise `Diverged` unless the present state is worth saving."""
+        self._require_finite("the loss", self.progress.window[0].item())
+        for name, tensor in self.model.state_dict().items():
+            self._require_finite(name, tensor.abs().max().item())
+
+    def _require_finite(self, what: str, value: float) -> None:
+        if not math.isfinite(value):
+            raise Diverged(f"training diverged: {what} was {value} by step {self.progress.step}")
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "model": {name: tensor.cpu() for name, tensor in self.model.state_dict().items()},
+            "optimizer": self.optimizer.state_dict(),
+            "progress": asdict(self.progress),
+            "settings": self.config.settings(),
+            "data": self.data.description() | {"steps_per_epoch": len(self.batches)},
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for key, now in self.state_dict()["data"].items():
+            if now != (before := state["data"][key]):
+                raise UserError(
+                    f"the data has changed since the checkpoint ({key} was {before}, now {now}); "
+                    "restore it, or start again with another --out"
+                )
+        self.model.load_state_dict(state["model"])
+        self.optimizer.load_state_dict(state["optimizer"])
+        self.progress = Progress(**state["progress"])

@@ -1,0 +1,105 @@
+"""The device, and the other processes when torchrun starts several."""
+
+import ctypes
+import os
+import platform
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchfw.training.errors import UserError, did_you_mean
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class World:
+    """With one process, every method here does the plain thing and nothing more."""
+
+    device: torch.device
+    rank: int = 0
+    size: int = 1
+
+    def share(self, items: Any) -> Any:
+        """This rank's part of a list or tensor."""
+        return items[self.rank :: self.size]
+
+    def sum_(self, tensors: Sequence[Tensor]) -> None:
+        """Sum each tensor over the ranks in place.
+
+        It takes one collective with a fixed layout. DistributedDataParallel regroups its buckets
+        after the first step, which could round a resumed run differently from an unbroken one.
+        """
+        if self.size > 1:
+            flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
+            dist.all_reduce(flat)
+            for tensor, part in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
+                tensor.copy_(part.view(tensor.shape))
+
+    def copy_from_first(self, tensors: Iterable[Tensor]) -> None:
+        if self.size > 1:
+            for tensor in tensors:
+                dist.broadcast(tensor, src=0)
+
+    def on_first(self, action: Callable[[], T]) -> T:
+        """Act on rank 0 alone. Every rank gets the result, or the failure."""
+        if self.size == 1:
+            return action()
+        outcome: list[Any] = [None, None]
+        if self.rank == 0:
+            try:
+                outcome[0] = action()
+            except (UserError, OSError) as error:
+                outcome[1] = error
+        dist.broadcast_object_list(outcome, src=0)
+        if outcome[1] is not None:
+            raise outcome[1]
+        return outcome[0]
+
+
+@contextmanager
+def join_world(device_name: str) -> Iterator[World]:
+    device = choose_device(device_name)
+    _keep_freed_memory()
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield World(device)
+        return
+    if device.type == "cuda":
+        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        torch.cuda.set_device(device)
+    elif device_name == "auto":
+        device = torch.device("cpu")
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield World(device, dist.get_rank(), dist.get_world_size())
+        dist.barrier()
+    finally:
+        dist.destroy_process_group()
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from giving back each step's activations, only to fault them in again."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3  # From malloc.h
+        libc = ctypes.CDLL(None)
+        libc.mallopt(mmap_threshold, 32 << 20)
+        libc.mallopt(trim_threshold, 1 << 30)
+
+
+def choose_device(name: str) -> torch.device:
+    name = name.lower()
+    accelerator = torch.accelerator.current_accelerator(check_available=True)
+    if name == "auto":
+        return accelerator or torch.device("cpu")
+    present = ["auto", "cpu"]
+    if accelerator:
+        count = torch.accelerator.device_count()
+        present += [accelerator.type, *(f"{accelerator.type}:{i}" for i in range(count))]
+    if name not in present:
+        raise UserError(f"train.device: no device {name!r} here{did_you_mean(name, present)}")
+    return torch.device(name)

@@ -1,0 +1,94 @@
+"""Any bounded polyhedron, through the HiGHS linear programming solver."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from .builtin import BuiltIn, frozen_numbers
+from .cells import Cells, Held, Shape
+from .checks import number
+
+
+@dataclass(frozen=True, repr=False)
+class Polytope(BuiltIn):
+    """A_ub θ ≤ b_ub and A_eq θ = b_eq within `bounds`, over the flattened tensor.
+
+    The arguments mean what they do in `scipy.optimize.linprog`; in particular θ ≥ 0 unless
+    `bounds` says otherwise. An empty or unbounded set is a `ValueError`.
+
+    >>> Polytope(A_ub=[[1, 2]], b_ub=[4]).lmo(torch.tensor([-1.0, -1.0])).tolist()
+    [4.0, 0.0]
+    """
+
+    type_name: ClassVar[str] = "polytope"
+
+    A_ub: Any = None
+    b_ub: Any = None
+    A_eq: Any = None
+    b_eq: Any = None
+    bounds: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("A_ub", "b_ub", "A_eq", "b_eq"):
+            value = getattr(self, name)
+            if value is not None:
+                dense = value.toarray() if hasattr(value, "toarray") else value
+                self._store(name, frozen_numbers(name, dense))
+        if self.bounds is not None:
+            self._store("bounds", _frozen_bounds(self.bounds))
+        self._program  # noqa: B018 - building it checks the set
+
+    @functools.cached_property
+    def _program(self) -> Any:
+        from .linear_program import LinearProgram  # SciPy is slow to import
+
+        return LinearProgram(self.A_ub, self.b_ub, self.A_eq, self.b_eq, self.bounds)
+
+    def cell_diameter(self, shape: Shape) -> float:
+        """The diagonal of the bounding box: an upper bound, as the exact figure is NP-hard."""
+        return self._program.diagonal(math.prod(shape))
+
+    def cell_lmo(
+        self, d: Tensor, cells: Cells, radius: Any, held: Held | None = None, exact: bool = False
+    ) -> Tensor:
+        return _solve(self._program.minimise, d, cells, held)
+
+    def cell_outside(self, x: Tensor, cells: Cells, radius: Any, tolerance: float) -> Tensor:
+        return ~(cells.measure(lambda cell: self._program.violation(_array(cell)), x) <= tolerance)
+
+    def cell_restore(self, x: Tensor, cells: Cells, radius: Any, held: Held | None) -> Tensor:
+        return _solve(self._program.nearest, x, cells, held)
+
+
+def _array(cell: Tensor) -> Any:
+    return cell.cpu().double().reshape(-1).numpy()
+
+
+def _solve(solver: Any, x: Tensor, cells: Cells, held: Held | None) -> Tensor:
+    def solve(cell: Tensor, *fixed: Tensor) -> Tensor:
+        return torch.from_numpy(solver(_array(cell), *map(_array, fixed))).to(cell).view_as(cell)
+
+    if held is None:
+        return cells.map(solve, x)
+    return cells.map(solve, x, torch.where(held.mask, held.values, math.nan))
+
+
+def _frozen_bounds(bounds: Any) -> Any:
+    def pair(limits: Any) -> tuple[float | None, float | None]:
+        low, high = (None if limit is None else number("bounds", limit) for limit in limits)
+        if any(limit is not None and math.isnan(limit) for limit in (low, high)):
+            raise ValueError
+        return low, high
+
+    bounds = bounds.tolist() if hasattr(bounds, "tolist") else bounds
+    try:
+        return tuple(map(pair, bounds)) if isinstance(bounds[0], list | tuple) else pair(bounds)
+    except (TypeError, ValueError, IndexError, KeyError):
+        raise ValueError(
+            f"bounds must be (low, high), or one such pair for each entry, got {bounds!r}"
+        ) from None

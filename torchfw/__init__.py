@@ -1,1 +1,56 @@
 """Constrained training for PyTorch by stochastic Frank-Wolfe."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .constraints import (
+        Box,
+        Constraint,
+        GroupKSupportBall,
+        KSparsePolytope,
+        KSupportBall,
+        L1Ball,
+        L2Ball,
+        LinfBall,
+        LpBall,
+        NuclearBall,
+        Polytope,
+        Simplex,
+        SpectralBall,
+    )
+    from .monitor import log_optimizer
+    from .optim import SFW, ProjectedSGD
+    from .solver import minimize
+
+__all__ = [
+    "SFW",
+    "Box",
+    "Constraint",
+    "GroupKSupportBall",
+    "KSparsePolytope",
+    "KSupportBall",
+    "L1Ball",
+    "L2Ball",
+    "LinfBall",
+    "LpBall",
+    "NuclearBall",
+    "Polytope",
+    "ProjectedSGD",
+    "Simplex",
+    "SpectralBall",
+    "log_optimizer",
+    "minimize",
+]
+_HOMES = {"SFW": "optim", "ProjectedSGD": "optim", "minimize": "solver", "log_optimizer": "monitor"}
+
+
+def __getattr__(name: str) -> Any:
+    # Names load on first use, so that `torchfw --help` need not wait for torch.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_HOMES.get(name, 'constraints')}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

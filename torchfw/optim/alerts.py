@@ -1,0 +1,64 @@
+"""Telling the user about bad gradients and stray weights, by name."""
+
+import inspect
+import math
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import torch
+
+from ..constraints.cells import line_peaks
+from ..constraints.numerics import has_values
+from .feasibility import Admission
+from .group import Group
+from .member import Member
+
+
+def gradient_peaks(group: Group) -> Iterator[tuple[Member, float]]:
+    for batch in group.batches(group.active):
+        peaks = batch.max([line_peaks(grad) for grad in batch.gradients()])
+        if has_values(peaks):
+            yield from zip(batch.members, peaks.tolist(), strict=True)
+
+
+def require_finite_gradients(group: Group) -> None:
+    if names := [member.name for member, peak in gradient_peaks(group) if peak == math.inf]:
+        raise FloatingPointError(
+            f"the gradient of {', '.join(names)} holds NaN or inf, and no step was taken; "
+            "on_nonfinite='skip' would step the other tensors"
+        )
+
+
+def complain(found: Sequence[tuple[Group, Admission]]) -> None:
+    def listing(policy: str) -> str:
+        chosen = (look for group, look in found if group.options["on_infeasible"] == policy)
+        return "; ".join(complaint for look in chosen for complaint in look.complaints)
+
+    if not found:
+        return
+    if strays := listing("raise"):
+        raise ValueError(
+            f"weights lie outside their sets: {strays}. Enlarge the sets, or call make_feasible()"
+        )
+    if strays := listing("shrink"):
+        warn(
+            f"weights outside their sets were shrunk into them: {strays}. To keep them as they "
+            "are, enlarge the sets or size them with scale=",
+            UserWarning,
+        )
+
+
+def warn_of_skips(groups: Sequence[Group]) -> None:
+    if names := [name for group in groups for name in group.take_skips()]:
+        warn(f"a gradient held NaN or inf, so {', '.join(names)} sat the step out", RuntimeWarning)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line, however many of torch's wrappers lie between."""
+    ours = (f"{Path(torch.__file__).parent}{os.sep}", f"{Path(__file__).parents[1]}{os.sep}")
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

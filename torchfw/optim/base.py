@@ -1,0 +1,193 @@
+"""What SFW and ProjectedSGD share: groups, checks around a step, statistics and state."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ..constraints import Constraint
+from ..constraints.numerics import has_values, on_host
+from . import checkpoint, statistics
+from .alerts import complain, gradient_peaks, require_finite_gradients, warn_of_skips
+from .feasibility import Admission
+from .group import Group, check_group
+from .member import Member
+from .options import check_keys, check_numbers, group_label, tensor_names
+from .sharding import refuse_joint_set_under_zero
+
+
+class ConstrainedOptimizer(torch.optim.Optimizer):
+    has_gap: ClassVar[bool] = False
+
+    def __init__(self, params: Any, defaults: dict[str, Any]) -> None:
+        self._cache: dict[int, Group] = {}
+        super().__init__(params, defaults)
+
+    def _advance(self, groups: list[Group], closure: Callable[[], Any] | None, loss: Any) -> None:
+        """Move the active tensors of every group."""
+        raise NotImplementedError
+
+    def _check_support(self, options: dict[str, Any], constraint: Constraint | None) -> None:
+        """Raise ValueError if this optimizer cannot serve the group."""
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        index = len(self.param_groups) - 1
+        options = self.param_groups[index]
+        try:
+            check_keys(options, [*self.defaults, "params", "param_names"])
+            check_numbers(options)
+            constraint = check_group(options, index)
+            self._check_support(options, constraint)
+            if constraint is not None:
+                refuse_joint_set_under_zero(constraint)
+        except ValueError as error:
+            self.param_groups.pop()
+            raise ValueError(f"{group_label(options, index)}: {error}") from None
+        options.update({checkpoint.FORMAT_KEY: checkpoint.FORMAT, "steps_taken": 0})
+
+    def _groups(self) -> list[Group]:
+        for index, options in enumerate(self.param_groups):
+            group = self._cache.get(index)
+            if group is None or not group.is_current(options, self.state):
+                # Ordinary tensors, even if the first caller is an evaluation in inference mode.
+                with torch.inference_mode(False), torch.no_grad():
+                    self._cache[index] = Group(options, index, self.state, group)
+        return [self._cache[index] for index in range(len(self.param_groups))]
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        """Take one step. A `closure` recomputes the loss and its gradients, and is returned."""
+        return self._step(closure)
+
+    # The step is already fused or batched, and its bookkeeping is not for a compiler to trace.
+    @torch._disable_dynamo
+    def _step(self, closure: Callable[[], Any] | None) -> Any:
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        with torch.no_grad(), torch._C._DisableAutocast():
+            groups = self._groups()
+            for group in groups:
+                group.begin_step()
+            if self._only_primes(groups):
+                for group in groups:
+                    group.open(group.active, self.state)
+                return loss
+            for group in groups:
+                if group.options["on_nonfinite"] == "raise":
+                    require_finite_gradients(group)
+            admitted = self._admit([(group, group.unchecked()) for group in groups])
+            for group in groups:
+                group.open(group.active, self.state)
+                group.last_step.zero_()
+                group.options["steps_taken"] += 1
+            self._advance([group for group in groups if group.active], closure, loss)
+            # Kernels and shards write past autograd, which must still notice.
+            torch.autograd.graph.increment_version([m.param for g in groups for m in g.active])
+            for group, inside in zip(groups, admitted, strict=True):
+                if inside:
+                    group.vouch_for(group.active)
+            warn_of_skips([group for group in groups if on_host(group.table)])
+        return loss
+
+    def _only_primes(self, groups: list[Group]) -> bool:
+        """Whether this is the step, at lr = 0 on zero gradients, that only asks for state.
+
+        Distributed checkpointing takes one before it saves or loads, and it must leave no trace.
+        """
+        if any(self.state.values()):
+            return False
+        if any(not has_values(group.table) or group.settings.lr != 0 for group in groups):
+            return False
+        return not any(peak for group in groups for _, peak in gradient_peaks(group))
+
+    def _admit(self, work: list[tuple[Group, list[Member]]], asked: bool = False) -> list[bool]:
+        """Resolve radii and bring weights into their sets. Says which groups are now inside."""
+        found, inside = [], []
+        for group, members in work:
+            inside.append(
+                not members or asked or not has_values(group.table) or bool(group.settings.lr > 0)
+            )
+            if members:
+                found += [(group, Admission(batch, inside[-1])) for batch in group.batches(members)]
+        if not asked:
+            complain(found)
+        for group, admission in found:
+            # Unless it moved something, a request leaves a relative radius to the first step.
+            admission.commit(settle=bool(admission.complaints) if asked else admission.enforce)
+            if admission.complaints:
+                torch.autograd.graph.increment_version([m.param for m in admission.batch.active])
+            if admission.complaints and asked:
+                group.open(group.trainable(), self.state)
+        return inside
+
+    @torch.no_grad()
+    def make_feasible(self) -> None:
+        """Bring every trainable tensor into its set now, without a warning."""
+        groups = self._groups()
+        self._admit([(g, g.trainable()) for g in groups if g.constraint is not None], asked=True)
+        if self.state:  # distributed checkpoints want state for all tensors or for none
+            for group in groups:
+                group.open(group.trainable(), self.state)
+
+    @torch.no_grad()
+    def exact_gap(self) -> float:
+        """The Frank-Wolfe gap of the present `.grad` at the present weights, by exact oracles.
+
+        After a backward pass over all the data it certifies stationarity. It changes nothing.
+        """
+        with torch._C._DisableAutocast():
+            return sum((statistics.exact_gap(group) for group in self._groups()), 0.0)
+
+    @torch.no_grad()
+    def stats(self) -> list[dict[str, Any]]:
+        """For each group: `name`, `gap`, `step_size`, `radius`, `norm_ratio` and `skipped`.
+
+        Under `tensors` is the same for each tensor, by name. What does not apply is None.
+        """
+        groups = self._groups()
+        warn_of_skips(groups)
+        return [statistics.group_stats(g, index, self.has_gap) for index, g in enumerate(groups)]
+
+    def named_parameters(self) -> Iterator[tuple[str, Tensor]]:
+        """Every tensor, under the name that `stats` gives it."""
+        for index, options in enumerate(self.param_groups):
+            yield from zip(tensor_names(options, index), options["params"], strict=True)
+
+    def state_dict(self) -> dict[str, Any]:
+        def export(_: Any, saved: dict[str, Any]) -> None:
+            checkpoint.export_groups(self.param_groups, saved)
+
+        with self.register_state_dict_post_hook(export, prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        state: dict[Tensor, Any] = {}
+        own_sets: dict[int, Constraint] = {}
+
+        def take(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
+            groups = checkpoint.import_groups(self.param_groups, saved)
+            state.update(checkpoint.import_state(self.param_groups, saved))
+            # Torch deep-copies the groups, but a user's set should stay the user's object.
+            for index, options in enumerate(groups):
+                if isinstance(options["constraint"], Constraint):
+                    own_sets[index] = options.pop("constraint")
+            return {**saved, "state": {}, "param_groups": groups}
+
+        def restore(_: Any) -> None:
+            self.state.update(state)
+            for index, constraint in own_sets.items():
+                self.param_groups[index]["constraint"] = constraint
+
+        # As hooks, these run after the user's own pre-hooks and before their post-hooks.
+        with (
+            self.register_load_state_dict_pre_hook(take),
+            self.register_load_state_dict_post_hook(restore, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._cache = {}

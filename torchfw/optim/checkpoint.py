@@ -1,0 +1,94 @@
+"""State dicts: tensors and plain data on the way out, checked and uncast on the way in."""
+
+from typing import Any
+
+from torch import Tensor
+
+from ..constraints import Constraint, as_constraint
+from ..constraints.plain import as_plain
+from .group import check_group, has_entries
+from .options import group_label, tensor_names
+
+# Kept in every group, because distributed checkpoints and ZeRO drop any other key.
+FORMAT_KEY, FORMAT = "torchfw_format", 1
+_OWN_SET = "custom"
+
+
+def export_groups(live: list[dict[str, Any]], saved: dict[str, Any]) -> None:
+    for group, entry in zip(live, saved["param_groups"], strict=True):
+        plain = as_plain(as_constraint(group["constraint"]))
+        if isinstance(plain, Constraint):
+            plain = {"type": _OWN_SET, "class": type(plain).__name__}
+        entry["constraint"] = plain
+        entry["shapes"] = [list(p.shape) if has_entries(p) else None for p in group["params"]]
+
+
+def import_groups(live: list[dict[str, Any]], saved: dict[str, Any]) -> list[dict[str, Any]]:
+    """The saved groups as they should stand in this optimizer."""
+    entries = saved["param_groups"]
+    if len(entries) != len(live):
+        raise ValueError(
+            f"the state dict has {len(entries)} parameter groups and this optimizer has "
+            f"{len(live)}; build the optimizer with the groups it was saved with"
+        )
+    merged = []
+    for index, (group, entry) in enumerate(zip(live, entries, strict=True)):
+        try:
+            _check_tensors(group, index, entry, saved["state"])
+            options = _merge(group, entry)
+            check_group({**options, "params": group["params"]}, index)
+        except ValueError as error:
+            raise ValueError(f"{group_label(group, index)}: {error}") from None
+        merged.append(options)
+    return merged
+
+
+def import_state(live: list[dict[str, Any]], saved: dict[str, Any]) -> dict[Tensor, Any]:
+    """Copies of the saved state, in their own dtypes. Torch would cast them to the weights'."""
+    state = {}
+    for group, entry in zip(live, saved["param_groups"], strict=True):
+        for param, key in zip(group["params"], entry["params"], strict=True):
+            if values := saved["state"].get(key):
+                state[param] = {
+                    name: value.detach().clone() if isinstance(value, Tensor) else value
+                    for name, value in values.items()
+                }
+    return state
+
+
+def _merge(group: dict[str, Any], entry: dict[str, Any]) -> dict[str, Any]:
+    if "dampening" not in entry:
+        raise ValueError("the state dict is from neither a torchfw optimizer nor torch's SGD")
+    if entry.get(FORMAT_KEY, FORMAT) > FORMAT:
+        raise ValueError(
+            f"the state dict has format {entry[FORMAT_KEY]}, and this release reads up to "
+            f"{FORMAT}; upgrade torchfw"
+        )
+    # SGD's groups lack our options, and its choice of kernel says nothing about ours.
+    dropped = ("shapes",) if FORMAT_KEY in entry else ("fused", "foreach", "differentiable")
+    options = {**group, **{key: value for key, value in entry.items() if key not in dropped}}
+    plain = options["constraint"]
+    if isinstance(plain, dict) and plain.get("type") == _OWN_SET:
+        if type(group["constraint"]).__name__ != plain["class"]:
+            raise ValueError(
+                f"the state dict was saved with your own set {plain['class']}, which it cannot "
+                f"hold; build the optimizer with constraint={plain['class']}(...) before loading"
+            )
+        options["constraint"] = group["constraint"]
+    return options
+
+
+def _check_tensors(group: dict[str, Any], index: int, entry: dict[str, Any], state: Any) -> None:
+    remedy = "the state dict is from another model; load it into the model it was saved with"
+    params, keys = group["params"], entry["params"]
+    if len(params) != len(keys):
+        raise ValueError(f"it has {len(params)} tensors, but {len(keys)} were saved: {remedy}")
+    shapes = entry.get("shapes", [None] * len(keys))
+    for name, param, key, shape in zip(
+        tensor_names(group, index), params, keys, shapes, strict=True
+    ):
+        shape = getattr((state.get(key) or {}).get("momentum_buffer"), "shape", shape)
+        if shape is not None and has_entries(param) and tuple(shape) != tuple(param.shape):
+            raise ValueError(
+                f"{name} has shape {tuple(param.shape)}, but {tuple(shape)} was saved: {remedy}"
+            )

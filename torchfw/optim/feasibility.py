@@ -1,0 +1,142 @@
+"""Resolving radii, and getting weights into their sets and keeping them there."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..constraints.ball import DEFAULT_SCALE, NEAR_ZERO, STAND_IN, Ball
+from ..constraints.builtin import BuiltIn
+from ..constraints.cells import line_peaks
+from ..constraints.numerics import has_values, on_host, tolerance
+from .batch import Batch
+
+# A step rounds each entry by up to 6e-8 of itself in float32. Over this many steps that stays
+# below 1e-5 even if it all adds up.
+AUDIT_PERIOD = 64
+
+
+def norms(batch: Batch, thetas: Sequence[Tensor]) -> Tensor:
+    """For each tensor, the smallest radius that holds it (or its joint set, or all its rows)."""
+    pairs = zip(batch.packs, thetas, strict=True)
+    return batch.max([batch.constraint.cell_norm(theta, pack.cells) for pack, theta in pairs])
+
+
+def resolved_radii(batch: Batch, thetas: Sequence[Tensor]) -> Tensor:
+    """The settled radii, and for the rest what they would be if settled now."""
+    scalars, constraint = batch.read(), batch.constraint
+    if (radius := constraint.cell_radius()) is not None:
+        return torch.full_like(scalars.radius, radius)
+    settled, known = (
+        batch.set_max(scalars.settled) > 0,
+        batch.set_max(scalars.radius * scalars.settled),
+    )
+    if on_host(settled) and settled.all():
+        return known
+    near_zero = batch.set_max(batch.max([line_peaks(theta) for theta in thetas])) <= NEAR_ZERO
+    measured = [
+        torch.where(
+            pack.spread(near_zero), pack.cells.padded(torch.full_like(theta, STAND_IN), 0), theta
+        )
+        for pack, theta in zip(batch.packs, thetas, strict=True)
+    ]
+    return torch.where(settled, known, (constraint.scale or DEFAULT_SCALE) * norms(batch, measured))
+
+
+def outside(batch: Batch, thetas: Sequence[Tensor], radius: Tensor, slack: float) -> list[Tensor]:
+    """For each pack, which lines belong to a cell that is not in its set."""
+    return [
+        batch.constraint.cell_outside(theta, pack.cells, pack.spread(radius), slack)
+        for pack, theta in zip(batch.packs, thetas, strict=True)
+    ]
+
+
+def trimmed(theta: Tensor, norm: Tensor, radius: Tensor, where: Tensor) -> Tensor:
+    """`theta` scaled back to its ball, which rounding lets it creep out of."""
+    over = where & (norm > radius)
+    if on_host(over) and not over.any():
+        return theta
+    return theta * torch.where(over, radius / norm, 1)
+
+
+def audit(batch: Batch) -> None:
+    """Undo the drift of the tensors that just moved, for sets that no step checks."""
+    constraint, scalars, thetas = batch.constraint, batch.read(), batch.weights()
+    if not isinstance(constraint, BuiltIn) and not constraint.defines("project"):
+        return
+    for pack, theta in zip(batch.packs, thetas, strict=True):
+        moved, radius = pack.spread(scalars.step_size > 0), pack.spread(scalars.radius)
+        if isinstance(constraint, Ball):
+            inside = trimmed(theta, constraint.cell_norm(theta, pack.cells), radius, moved)
+        else:
+            slack = 16 * torch.finfo(theta.dtype).eps
+            strayed = moved & constraint.cell_outside(theta, pack.cells, radius, slack)
+            if on_host(strayed) and not strayed.any():
+                continue
+            restored = constraint.cell_restore(theta, pack.cells, radius, batch.held(moved, theta))
+            inside = torch.where(strayed, restored, theta)
+        if inside is not theta:
+            pack.store_weights(inside, batch.active)
+
+
+class Admission:
+    """A look at weights that the optimizer has not seen, or that someone else has written.
+
+    It changes nothing until `commit`, so that every group can object first.
+    """
+
+    def __init__(self, batch: Batch, enforce: bool) -> None:
+        self.batch, self.enforce = batch, enforce
+        thetas = batch.weights()
+        self.radius = resolved_radii(batch, thetas)
+        self.complaints: list[str] = []
+        self._restored: list[Tensor] = []
+        if not enforce or not has_values(thetas[0]):
+            return
+        self._refuse(batch.max([line_peaks(theta) for theta in thetas]) == math.inf, "NaN or inf")
+        self._slack = max(tolerance(member.param.dtype) for member in batch.members)
+        lines = outside(batch, thetas, self.radius, self._slack)
+        strays = batch.max(lines) > 0
+        if strays.any():
+            self.complaints = self._describe(thetas, strays.tolist())
+            self._restore(thetas, lines)
+
+    def _refuse(self, faulty: Tensor, what: str) -> None:
+        pairs = zip(self.batch.members, faulty.tolist(), strict=True)
+        if names := [member.name for member, bad in pairs if bad]:
+            raise ValueError(f"the weights of {', '.join(names)} hold {what}; no set contains them")
+
+    def _describe(self, thetas: Sequence[Tensor], strays: list[bool]) -> list[str]:
+        batch = self.batch
+        details = [f"not in {batch.constraint!r:.80}"] * len(strays)
+        if isinstance(batch.constraint, Ball):
+            pairs = zip(norms(batch, thetas).tolist(), self.radius.tolist(), strict=True)
+            details = [f"norm {norm:.6g}, radius {radius:.6g}" for norm, radius in pairs]
+        names = [member.name for member in batch.members]
+        if batch.joint:
+            return [f"{', '.join(names)} together ({details[0]})"]
+        return [f"{n} ({d})" for n, d, stray in zip(names, details, strays, strict=True) if stray]
+
+    def _restore(self, thetas: Sequence[Tensor], lines: Sequence[Tensor]) -> None:
+        batch = self.batch
+        for pack, theta, strays in zip(batch.packs, thetas, lines, strict=True):
+            free, radius = pack.spread(batch.is_active), pack.spread(self.radius)
+            inside = batch.constraint.cell_restore(
+                theta, pack.cells, radius, batch.held(free, theta)
+            )
+            self._restored.append(torch.where(strays & free, inside, theta))
+        if len(batch.active) < len(batch.members):
+            if batch.max(outside(batch, self._restored, self.radius, self._slack)).any():
+                frozen = [member.name for member in batch.members if member not in batch.active]
+                raise ValueError(
+                    f"the frozen tensors {', '.join(frozen)} alone put their joint set out of "
+                    f"reach: {self.complaints[0]}; enlarge the set or take them out of the group"
+                )
+
+    def commit(self, settle: bool) -> None:
+        batch, scalars = self.batch, self.batch.read()
+        for pack, theta in zip(batch.packs, self._restored, strict=False):
+            pack.store_weights(theta, batch.active)
+        settled = torch.ones_like(scalars.settled) if settle else scalars.settled
+        batch.write(scalars._replace(radius=self.radius, settled=settled))

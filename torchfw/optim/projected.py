@@ -1,0 +1,71 @@
+"""Projected SGD, the usual way to train under a constraint, and SFW's baseline."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from ..constraints import Constraint, L2Ball
+from ..constraints.numerics import choose
+from .base import ConstrainedOptimizer
+from .group import Group
+from .heading import Heading, sgd_step
+
+
+class ProjectedSGD(ConstrainedOptimizer):
+    """θ ← the point of the set nearest to θ − lr·m, where m is SGD's direction.
+
+    It takes `SFW`'s arguments apart from the step rule and the choice of path, and keeps the same
+    promises. The set must define `project`: ℓ1, ℓ2, ℓ∞, K-sparse, the simplex and the box do.
+    """
+
+    def __init__(
+        self,
+        params: Any,
+        lr: float | Tensor = 1e-3,
+        momentum: float = 0,
+        dampening: float = 0,
+        weight_decay: float | Tensor = 0,
+        nesterov: bool = False,
+        *,
+        maximize: bool = False,
+        constraint: Constraint | dict[str, Any] | None = L2Ball(),  # noqa: B008 - immutable
+        on_infeasible: str = "shrink",
+        on_nonfinite: str = "skip",
+    ) -> None:
+        defaults = dict(  # noqa: C408
+            lr=lr,
+            momentum=momentum,
+            dampening=dampening,
+            weight_decay=weight_decay,
+            nesterov=nesterov,
+            maximize=maximize,
+            constraint=constraint,
+            on_infeasible=on_infeasible,
+            on_nonfinite=on_nonfinite,
+        )
+        super().__init__(params, defaults)
+
+    def _check_support(self, options: dict[str, Any], constraint: Constraint | None) -> None:
+        if constraint is not None and not constraint.defines("project"):
+            raise ValueError(
+                f"{type(constraint).__name__} has no Euclidean projection; use SFW, which needs "
+                "none, or one of l1, l2, linf, k_sparse, simplex and box"
+            )
+
+    def _advance(self, groups: list[Group], closure: Callable[[], Any] | None, loss: Any) -> None:
+        for group in groups:
+            step = sgd_step if group.constraint is None else _projected_step
+            for batch in group.batches(group.active):
+                step(Heading(batch, group.settings))
+
+
+def _projected_step(heading: Heading) -> None:
+    batch = heading.batch
+    for pack, theta, m in zip(batch.packs, heading.thetas, heading.directions, strict=True):
+        moves = pack.spread(heading.moving & (heading.settings.lr > 0))
+        radius, held = pack.spread(heading.scalars.radius), batch.held(moves, theta)
+        target = heading.descended(pack, theta.clone(), m)
+        nearest = batch.constraint.cell_project(target, pack.cells, radius, held)
+        pack.store_weights(choose(moves, nearest, theta), batch.active)
+    heading.commit()

@@ -1,0 +1,29 @@
+"""The numbers kept for each tensor. A group holds them in one table, a row for each tensor."""
+
+from typing import Any, NamedTuple
+
+
+class Scalars(NamedTuple):
+    step: Any  # steps taken, not counting skipped ones
+    skipped: Any
+    momentum_weight: Any  # the total weight of the gradients in the buffer; 0 while it is empty
+    radius: Any
+    settled: Any  # 1 once the radius is final, which is at the first step with lr > 0
+    gap: Any
+    step_size: Any
+
+
+COLUMN = Scalars(*range(len(Scalars._fields)))
+
+
+def weigh_gradients(weight: Any, gain: Any, momentum: float, nesterov: bool) -> tuple[Any, Any]:
+    """The total weight of the gradients in the buffer and in the direction, after one more."""
+    total = momentum * weight + gain
+    if momentum == 0:
+        return weight, total
+    return total, 1 + momentum * total if nesterov else total
+
+
+def gradient_gain(weight: Any, momentum: float, dampening: float) -> Any:
+    """The factor on a new gradient. As in SGD, the first is not dampened."""
+    return 1 - (weight > 0) * (dampening if momentum != 0 else 0.0)

@@ -1,0 +1,129 @@
+"""Stochastic Frank-Wolfe."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from ..constraints import Constraint, L2Ball
+from ..constraints.ball import Ball
+from ..step_rules import RULES, SEARCHES
+from . import fused, search
+from .alerts import warn_of_skips
+from .base import ConstrainedOptimizer
+from .feasibility import AUDIT_PERIOD, audit
+from .group import Group
+from .heading import Heading, sgd_step
+from .portable import frank_wolfe_step
+
+
+class SFW(ConstrainedOptimizer):
+    """Stochastic Frank-Wolfe: SGD's direction, followed inside a convex set.
+
+    With m the direction that `torch.optim.SGD` would take, a step is
+
+        v = argmin ⟨m, v⟩ over the set
+        θ ← θ + α(v − θ),  0 ≤ α ≤ 1
+
+    so θ stays in the set without ever being projected. The arguments up to `differentiable` are
+    SGD's, and every option can also be set for one parameter group.
+
+    Args:
+        constraint: a `Constraint`, its plain-data form, or None for SGD's own step.
+        step_rule: how `lr` becomes α. "gradient" makes the step as long as SGD's; the others are
+            "diameter", "constant", "sublinear", "short" and, given a closure, "line_search" and
+            "backtracking".
+        on_infeasible: "shrink" weights that start outside their set, with a warning, or "raise".
+        on_nonfinite: "skip" a tensor whose gradient holds NaN or inf, with a warning, or "raise".
+        fused: None takes the fastest path that applies, False the portable one, and True the
+            fused one or an error that says why not.
+
+    >>> theta = torch.zeros(2, requires_grad=True)
+    >>> optimizer = SFW([theta], lr=0.5, constraint=L2Ball(radius=5), step_rule="constant")
+    >>> theta.grad = torch.tensor([3.0, -4.0])
+    >>> optimizer.step()
+    >>> theta.tolist(), optimizer.gap()
+    ([-1.5, 2.0], 25.0)
+    """
+
+    has_gap: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        params: Any,
+        lr: float | Tensor = 1e-3,
+        momentum: float = 0,
+        dampening: float = 0,
+        weight_decay: float | Tensor = 0,
+        nesterov: bool = False,
+        *,
+        maximize: bool = False,
+        foreach: bool | None = None,
+        differentiable: bool = False,
+        fused: bool | None = None,
+        constraint: Constraint | dict[str, Any] | None = L2Ball(),  # noqa: B008 - immutable
+        step_rule: str = "gradient",
+        on_infeasible: str = "shrink",
+        on_nonfinite: str = "skip",
+    ) -> None:
+        defaults = {
+            "lr": lr,
+            "momentum": momentum,
+            "dampening": dampening,
+            "weight_decay": weight_decay,
+            "nesterov": nesterov,
+            "maximize": maximize,
+            "foreach": foreach,
+            "differentiable": differentiable,
+            "fused": fused,
+            "constraint": constraint,
+            "step_rule": step_rule,
+            "on_infeasible": on_infeasible,
+            "on_nonfinite": on_nonfinite,
+        }
+        super().__init__(params, defaults)
+
+    def gap(self) -> float:
+        """The Frank-Wolfe gap ⟨ĝ, θ − v⟩ that the last step saw, summed over constrained tensors.
+
+        ĝ is the direction on the scale of one gradient, whatever the momentum. The figure is an
+        estimate from minibatches, costs nothing, and stays valid after `zero_grad()`.
+        """
+        groups = self._groups()
+        warn_of_skips(groups)
+        return sum((max(0.0, float(group.columns.gap.sum())) for group in groups), 0.0)
+
+    def _check_support(self, options: dict[str, Any], constraint: Constraint | None) -> None:
+        if options["fused"]:
+            fused.insist(fused.obstacle_in(constraint, options["step_rule"]))
+
+    def _advance(self, groups: list[Group], closure: Callable[[], Any] | None, loss: Any) -> None:
+        searched = [
+            g for g in groups if g.constraint is not None and g.options["step_rule"] in SEARCHES
+        ]
+        if searched:
+            search.require_closure(searched[0], closure, loss)
+            search.step(searched, [param for _, param in self.named_parameters()], closure, loss)
+        for group in groups:
+            if group not in searched:
+                _step_by_rule(group)
+            if group.options["steps_taken"] % AUDIT_PERIOD == 0 and _drifts(group.constraint):
+                for batch in group.batches(group.active):
+                    audit(batch)
+
+
+def _step_by_rule(group: Group) -> None:
+    free = group.constraint is None
+    rule = 0 if free else RULES.index(group.options["step_rule"])
+    # The kernel takes the ordinary steps, and leaves the rest untouched for the portable path.
+    left = fused.step(group, rule)
+    for batch in group.batches(left) if left else ():
+        heading = Heading(batch, group.settings)
+        if free:
+            sgd_step(heading)
+        else:
+            frank_wolfe_step(heading, rule)
+
+
+def _drifts(constraint: Constraint | None) -> bool:
+    return constraint is not None and not (isinstance(constraint, Ball) and constraint.cheap_norm)

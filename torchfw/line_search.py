@@ -29,6 +29,7 @@ class Segment(NamedTuple):
     squared_length: float  # ‖d‖₂²
     max_step: float
     eps: float  # machine epsilon of the dtype in which f is computed
+    scale: float = 0.0  # the size of f earlier in the run, which hints at how coarse it may be
 
 
 def backtracking(segment: Segment, lipschitz: float) -> tuple[float, float]:
@@ -133,7 +134,8 @@ class _Profile:
         curvature = (far.slope + gap) / far.step
         if near.step <= 0.9 * far.step and abs(near.slope + gap - curvature * near.step) < gap / 20:
             error = abs(near.value - value - (near.slope - gap) / 2 * near.step)
-            if error <= math.sqrt(self.segment.eps) * (abs(value) + gap + abs(curvature)):
+            size = max(abs(value), gap, abs(curvature), self.segment.scale)
+            if error <= math.sqrt(self.segment.eps) * size:
                 self.noise = max(self.noise, 2 * error)
 
     def rise(self, start: _Probe, end: _Probe) -> float:

@@ -23,7 +23,7 @@ _RIDGE = 1e-13
 
 class Correction:
     def __init__(self, active: ActiveSet, objective: Objective) -> None:
-        self._active = active
+        self._active, self._objective = active, objective
         self._search = Searching(objective, _full_step_first)
         self._hessian = np.zeros((1, 1))
 
@@ -39,7 +39,10 @@ class Correction:
                 break
             last_value, last_gap = point.value, gap
             change = _newton_change(self._hessian, costs, active.weights)
-            step, reached = self._search(point, active.move(change), 0)
+            move = active.move(change)
+            if np.abs(move.direction).max() <= self._objective.eps * np.abs(point.x).max():
+                break  # too small for x's dtype to show
+            step, reached = self._search(point, move, 0)
             active.shift(change, step)
             self.learn(change, step, reached.gradient - point.gradient)
             point = reached
@@ -50,13 +53,8 @@ class Correction:
         measured = self._active.costs(gradient_change) / (step or 1.0)
         if len(change) > len(self._hessian):
             self._hessian = _convex(_bordered(self._hessian, -change[:-1], measured))
-            return
-        modelled = self._hessian @ change
-        measured -= measured.mean()
-        if change @ measured > 0:  # BFGS
-            self._hessian += np.outer(measured, measured / (change @ measured))
-            if change @ modelled > 0:
-                self._hessian -= np.outer(modelled, modelled / (change @ modelled))
+        else:
+            self._hessian = _convex(_bfgs(self._hessian, change, measured - measured.mean()))
 
 
 def _full_step_first(segment: Segment, _: float) -> tuple[float, float]:
@@ -70,6 +68,19 @@ def _bordered(hessian: Array, weights: Array, measured: Array) -> Array:
     column = measured[:-1] + hessian @ weights
     corner = measured[-1] + column @ weights
     return np.block([[hessian, column[:, None]], [column, corner]])
+
+
+def _bfgs(hessian: Array, change: Array, measured: Array) -> Array:
+    """The BFGS update, where f curves upwards along `change` by more than rounding."""
+
+    def term(product: Array) -> Array:
+        curvature = change @ product
+        if curvature <= 1e-10 * np.abs(change) @ np.abs(product):
+            return np.zeros_like(hessian)
+        return np.outer(product, product / curvature)
+
+    added = term(measured)
+    return hessian + added - term(hessian @ change) if added.any() else hessian
 
 
 def _convex(hessian: Array) -> Array:

@@ -101,7 +101,7 @@ class Oracle:
         else:
             index = np.abs(gradient).argmax()
             vertex[index] = -math.copysign(constraint.radius, gradient[index])
-        return vertex
+        return self._space.rounded(vertex)
 
     def _call(self, lmo: Callable[[Tensor], Tensor], gradient: Array) -> Array:
         if not gradient.any():

@@ -91,7 +91,7 @@ def minimize(
         row = point.value, answer.gap, float(step), time.perf_counter() - began
         for column, entry in zip(history.values(), row, strict=True):
             column.append(entry)
-        reason = stopping.reason(nit, point.value, answer.gap)
+        reason = stopping.reason(history)
         if callback is not None and nit > 0:
             iterate = Iterate(x=space.tensor(point.x), fun=point.value, gap=answer.gap, nit=nit)
             if asks_to_stop(callback, iterate):

@@ -14,8 +14,8 @@ Array = np.ndarray
 
 
 def dot(a: Array, b: Array) -> float:
-    # `a @ b` would wake BLAS's threads, which then compete with torch's.
-    return float(np.einsum("i,i", a, b))
+    # On long vectors BLAS would wake its threads, which then compete with torch's.
+    return float(a.dot(b) if len(a) <= 10_000 else np.einsum("i,i", a, b))
 
 
 def as_start(x0: Any) -> Tensor:

@@ -82,6 +82,7 @@ class Searching:
 
     def __init__(self, objective: Objective, search: Search, lipschitz: float = 0.0) -> None:
         self._objective, self._search, self._lipschitz = objective, search, lipschitz
+        self._scale = 0.0
 
     def __call__(self, point: Point, move: Move, t: int) -> tuple[float, Point]:
         d = move.direction
@@ -93,7 +94,9 @@ class Searching:
             return trial.value, dot(trial.gradient, d) if trial.finite else math.nan
 
         gap = -dot(point.gradient, d)
-        segment = Segment(phi, point.value, gap, dot(d, d), move.max_step, self._objective.eps)
+        self._scale = max(self._scale, abs(point.value), gap)
+        eps = self._objective.eps
+        segment = Segment(phi, point.value, gap, dot(d, d), move.max_step, eps, self._scale)
         step, self._lipschitz = self._search(segment, self._lipschitz)
         if step == 0:
             return step, point

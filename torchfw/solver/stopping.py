@@ -21,7 +21,7 @@ NEGATIVE_GAP = (
     "and lmo(d) must return the point of the set that minimises ⟨d, v⟩"
 )
 CALLBACK = "stopped by the callback"
-_PATIENCE = 100
+_PATIENCE, _FUTILE_STEPS = 100, 20  # iterations
 
 
 class Stopping:
@@ -34,30 +34,22 @@ class Stopping:
         if limit < 0 or not limit.is_integer():
             raise ValueError(f"max_iter must be a whole number, at least 0, got {max_iter!r}")
         self._max_iter, self._objective, self._descends = int(limit), objective, descends
-        self._first_value = self._best_value = self._best_gap = math.inf
-        self._last_record = 0
+        self._best_value = self._best_gap = math.inf
+        self._last_record = self._futile_steps = 0
 
-    def reason(self, nit: int, value: float, gap: float) -> str | None:
-        """Why the run should end at this iterate, or None."""
-        if nit == 0:
-            self._first_value = value
-        if value < self._best_value or gap < self._best_gap:
-            self._best_value, self._best_gap = (
-                min(value, self._best_value),
-                min(gap, self._best_gap),
-            )
-            self._last_record = nit
+    def reason(self, history: dict[str, list[float]]) -> str | None:
+        """Why the run should end at its latest iterate, or None. Call it once for each."""
+        values, gap = history["fun"], history["gap"][-1]
         if gap <= self.tol:
             return "converged"
         if gap == math.inf:
             return NEGATIVE_GAP
-        if nit == self._max_iter:
+        if len(values) > self._max_iter:
             advice = "raise max_iter or tol, or try another variant"
-            return f"reached max_iter={nit}; {self._suspect(value) or advice}"
-        # The gap falls in fits and starts, and the slower the run, the longer the pauses.
-        if self._descends and nit - self._last_record > max(_PATIENCE, self._last_record):
+            return f"reached max_iter={self._max_iter}; {self._suspect(values) or advice}"
+        if self._stalled(values, history["gap"], history["step_size"][-1]):
             advice = "tol may be below what rounding allows, or fun not smooth, or jac wrong"
-            return f"stalled; {self._suspect(value) or advice}"
+            return f"stalled; {self._suspect(values) or advice}"
         return None
 
     def message(self, reason: str, gap: float) -> str:
@@ -65,11 +57,28 @@ class Stopping:
             return f"converged: the gap {gap:.3g} is at most tol={self.tol:g}"
         return f"not converged (gap {gap:.3g}, tol={self.tol:g}): {reason}"
 
-    def _suspect(self, value: float) -> str | None:
+    def _stalled(self, values: list[float], gaps: list[float], step: float) -> bool:
+        nit = len(values) - 1
+        if nit > 0 and step == 0 and gaps[-1] == gaps[-2]:
+            return True
+        if nit == 0 or not self._descends:
+            return False
+        if values[-1] < self._best_value or gaps[-1] < self._best_gap:
+            self._best_value = min(values[-1], self._best_value)
+            self._best_gap = min(gaps[-1], self._best_gap)
+            self._last_record = nit
+        # Rounding lifts f now and then, but not at every step.
+        futile = values[-1] > values[-2] or (values[-1], gaps[-1]) == (values[-2], gaps[-2])
+        self._futile_steps = self._futile_steps + 1 if futile else 0
+        # The gap falls in fits and starts, and the slower the run, the longer the pauses.
+        overdue = nit - self._last_record > max(_PATIENCE, self._last_record)
+        return overdue or self._futile_steps >= _FUTILE_STEPS
+
+    def _suspect(self, values: list[float]) -> str | None:
         objective = self._objective
         if objective.non_finite_calls:
             return f"fun was non-finite (NaN or inf) at {objective.non_finite_calls} trial points"
-        if value > self._first_value + 16 * objective.eps * abs(value):
+        if values[-1] > values[0] + 16 * objective.eps * abs(values[0]):
             return "fun ended above fun(x0), so check the gradient and any constant you gave"
         if objective.dtype != torch.float64:
             return f"raise max_iter or tol, or use float64: {objective.dtype} limits the gap"

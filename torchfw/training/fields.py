@@ -58,7 +58,7 @@ def _constraint(value: Any) -> dict[str, Any] | None:
     if isinstance(value, dict):
         value = {"type": "l2"} | _numbers(value)
     try:
-        constraint = as_constraint(value)
+        constraint: Any = as_constraint(value)
     except TypeError as error:
         raise ValueError(str(error)) from None
     return None if constraint is None else constraint.to_dict()
@@ -84,6 +84,11 @@ class Section(BaseModel):
     def ignored(self) -> list[str]:
         name = getattr(self, "name", None)
         return [key for key, names in self.only_for.items() if name not in names]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _allow_empty(cls, values: Any) -> Any:
+        return {} if values is None else values  # A heading whose keys are all commented out
 
     @model_validator(mode="after")
     def _warn_of_ignored(self) -> Self:

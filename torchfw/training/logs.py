@@ -6,6 +6,7 @@ disk goes unreported and a file's length at a given step is unknown.
 """
 
 import json
+import math
 import os
 import time
 from collections.abc import Iterable
@@ -80,7 +81,11 @@ class Logs:
         values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
         self.events.add(Summary(value=values), step)
         self.events.flush()
-        overall = {tag: value for tag, value in scalars.items() if not tag.startswith("layer_")}
+        overall = {
+            tag: value
+            for tag, value in scalars.items()
+            if not tag.startswith("layer_") and math.isfinite(value)  # JSON has no NaN.
+        }
         record = {"version": VERSION, "step": step, "epoch": epoch} | overall
         _append(self.folder / METRICS, f"{json.dumps(record)}\n".encode())
         return overall

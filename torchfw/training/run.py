@@ -1,7 +1,6 @@
 """`torchfw train`: a trainer joined to its folder, to the terminal and to signals."""
 
 import signal
-import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -52,30 +51,29 @@ def train(
             if checkpoint:
                 trainer.load_state_dict(checkpoint)
             console.opening(folder, resume)
-            with _advice(folder, world), _catch_signals(trainer), console.progress_bar():
+            stoppable = on_stop_signal(lambda number: _ask_to_stop(trainer, number))
+            with _advice(folder, world), stoppable, console.progress_bar():
                 world.on_first(lambda: _start_logs(trainer, folder, checkpoint, in_sweep))
                 _fit(trainer, folder, console)
-                trainer.test()
                 summary = world.on_first(lambda: _finish(trainer, folder))
         console.closing(folder, summary)
 
 
 def _fit(trainer: Trainer, folder: Path, console: Console) -> None:
     progress, every = trainer.progress, trainer.config.train.checkpoint_every
-    started = time.perf_counter() - progress.seconds
 
     def save() -> None:
         assert trainer.logs
-        progress.seconds = time.perf_counter() - started
         storage.save_checkpoint(folder, trainer.state_dict() | {"logs": trainer.logs.sync()})
 
     for ends_epoch in trainer.steps():
-        if ends_epoch or trainer.stopping or (every and progress.step % every == 0):
+        stopping = trainer.stopping  # Read once: a signal can come between saving and leaving.
+        if ends_epoch or stopping or (every and progress.step % every == 0):
             if not ends_epoch:  # The end of an epoch has had its check.
                 trainer.check_health()
             trainer.world.on_first(save)
         console.step(ends_epoch)
-        if trainer.stopping:
+        if stopping:
             raise Interrupted(
                 trainer.signal or signal.SIGTERM,
                 f"Stopped and saved at step {progress.step} of {trainer.total_steps}. "
@@ -151,22 +149,21 @@ def _advice(folder: Path, world: World) -> Iterator[None]:
         raise UserError(f"{error}; {state}; {remedy}") from None
 
 
-@contextmanager
-def _catch_signals(trainer: Trainer) -> Iterator[None]:
+def _ask_to_stop(trainer: Trainer, number: int) -> None:
     """Let the step in hand finish after Ctrl-C or SIGTERM. A second Ctrl-C stops at once."""
+    if number == trainer.signal == signal.SIGINT and trainer.world.size == 1:
+        raise KeyboardInterrupt
+    trainer.signal = number
 
-    def ask_to_stop(number: int, _: object) -> None:
-        if number == trainer.signal == signal.SIGINT and trainer.world.size == 1:
-            raise KeyboardInterrupt
-        trainer.signal = number
 
-    before = {
-        number: signal.signal(number, ask_to_stop) for number in (signal.SIGINT, signal.SIGTERM)
-    }
+@contextmanager
+def on_stop_signal(handle: Callable[[int], None]) -> Iterator[None]:
+    numbers = (signal.SIGINT, signal.SIGTERM)
+    before = [signal.signal(number, lambda number, _: handle(number)) for number in numbers]
     try:
         yield
     finally:
-        for number, handler in before.items():
+        for number, handler in zip(numbers, before, strict=True):
             signal.signal(number, handler)
 
 

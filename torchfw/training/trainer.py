@@ -5,6 +5,7 @@ and `Progress` are therefore all that a run needs to go on, bit for bit, from an
 """
 
 import math
+import time
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field
@@ -62,12 +63,18 @@ class Trainer:
         self.progress = Progress()
         self.logs: Logs | None = None  # Only rank 0 has any.
         self.signal = 0  # Set from outside, to ask for a stop.
-        self.stopping = False  # Whether any rank was asked. All ranks agree on it.
+        self._votes_to_stop = torch.zeros(())
+
+    @property
+    def stopping(self) -> bool:
+        """Whether to stop after this step. All ranks agree, whichever of them had the signal."""
+        return bool(self._votes_to_stop if self.world.size > 1 else self.signal)
 
     def steps(self) -> Iterator[bool]:
         """Train to the end. After each step, yield whether it completed an epoch."""
         progress, per_epoch = self.progress, len(self.batches)
         progress.window = progress.window.to(self.world.device)
+        self._started = time.perf_counter() - progress.seconds
         while progress.step < self.total_steps:
             epoch, done = divmod(progress.step, per_epoch)
             order, moves = self.data.shuffle(derive_seed(self.config.seed, "epoch", epoch))
@@ -79,6 +86,7 @@ class Trainer:
                 ends_epoch = progress.step % per_epoch == 0
                 if ends_epoch or progress.step % self.config.train.log_every == 0:
                     self._log(ends_epoch)
+                progress.seconds = time.perf_counter() - self._started
                 yield ends_epoch
 
     def _step(self, inputs: Tensor, labels: Tensor, batch_size: int) -> None:
@@ -101,11 +109,9 @@ class Trainer:
 
             correct = (logits.argmax(1) == labels).sum()
             sums = torch.stack([loss.detach(), correct, loss.new_full((), len(labels))])
-            self.stopping = bool(self.signal)
             if world.size > 1:
-                votes = loss.new_tensor(self.stopping)
-                world.sum_([*gradients(self.model), sums, votes])
-                self.stopping = bool(votes)
+                self._votes_to_stop = loss.new_tensor(self.signal)
+                world.sum_([*gradients(self.model), sums, self._votes_to_stop])
 
             add_l1_penalty(self.weights, self.config.optimizer.l1_penalty)
             self.optimizer.step()
@@ -129,9 +135,12 @@ class Trainer:
         }
         if ends_epoch:
             scalars |= self._measure_epoch()
+        for tag, value in scalars.items():
+            self._require_finite(tag, value)
         if self.logs:
             log_optimizer(self.logs, self.optimizer, progress.step, histograms=ends_epoch)
-        self._commit(scalars)
+            epoch = progress.step / len(self.batches)
+            progress.latest |= self.logs.commit(progress.step, epoch, scalars)
         if ends_epoch:
             loss, correct, images = progress.epoch.tolist()
             progress.latest |= {"epoch/loss": loss / images, "epoch/accuracy": correct / images}
@@ -145,21 +154,15 @@ class Trainer:
             fill_gradients(self.model, self.data, self.gap_split, self.world)
             add_l1_penalty(self.weights, self.config.optimizer.l1_penalty)
             scalars["fw/exact_gap"] = self.optimizer.exact_gap()
+        if self.progress.step == self.total_steps:
+            before = time.perf_counter()
+            scalars |= self._score("test")
+            self._started += time.perf_counter() - before  # The test is no part of an epoch's time.
         return scalars
 
     def _score(self, split: str) -> dict[str, float]:
         loss, accuracy = evaluate(self.model, self.data, getattr(self.data, split), self.world)
         return {f"{split}/loss": loss, f"{split}/accuracy": accuracy}
-
-    def _commit(self, scalars: dict[str, float]) -> None:
-        for tag, value in scalars.items():
-            self._require_finite(tag, value)
-        if self.logs:
-            step = self.progress.step
-            self.progress.latest |= self.logs.commit(step, step / len(self.batches), scalars)
-
-    def test(self) -> None:
-        self._commit(self._score("test"))
 
     def check_health(self) -> None:
         """Raise `Diverged` unless the present state is worth saving."""
@@ -177,16 +180,24 @@ class Trainer:
             "optimizer": self.optimizer.state_dict(),
             "progress": asdict(self.progress),
             "settings": self.config.settings(),
-            "data": self.data.description() | {"steps_per_epoch": len(self.batches)},
+            "data": self.data.description(),
+            "steps_per_epoch": len(self.batches),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        for key, now in self.state_dict()["data"].items():
+        self.load_model(state)
+        if state["steps_per_epoch"] != len(self.batches):
+            raise UserError(
+                "resume with as many processes as before: these divide the epoch otherwise"
+            )
+        self.optimizer.load_state_dict(state["optimizer"])
+        self.progress = Progress(**state["progress"])
+
+    def load_model(self, state: dict[str, Any]) -> None:
+        for key, now in self.data.description().items():
             if now != (before := state["data"][key]):
                 raise UserError(
                     f"the data has changed since the checkpoint ({key} was {before}, now {now}); "
                     "restore it, or start again with another --out"
                 )
         self.model.load_state_dict(state["model"])
-        self.optimizer.load_state_dict(state["optimizer"])
-        self.progress = Progress(**state["progress"])

@@ -1,0 +1,123 @@
+import json
+from copy import deepcopy
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+from torch.nn.utils import prune as torch_prune
+
+from torchfw.training.config import load_config
+from torchfw.training.data import Data
+from torchfw.training.models import build_model
+from torchfw.training.pruning import prune
+
+LAYERS = (0, 4, 6)
+
+
+@pytest.fixture
+def model():
+    torch.manual_seed(0)
+    features = nn.Conv2d(3, 8, 3), nn.BatchNorm2d(8), nn.ReLU(), nn.Flatten()
+    model = nn.Sequential(*features, nn.Linear(32, 40), nn.ReLU(), nn.Linear(40, 3))
+    return model.to(memory_format=torch.channels_last).eval()
+
+
+def test_magnitude_equals_torchs_global_pruning_and_leaves_the_original(model):
+    before, expected = deepcopy(model), deepcopy(model).to(memory_format=torch.contiguous_format)
+    targets = [(expected[i], "weight") for i in LAYERS]
+    torch_prune.global_unstructured(targets, torch_prune.L1Unstructured, amount=0.75)
+    for target in targets:
+        torch_prune.remove(*target)
+    pruned = prune(model, 0.75)
+    assert pruned.sparsity == 0.75
+    torch.testing.assert_close(pruned.model.state_dict(), expected.state_dict(), rtol=0, atol=0)
+    torch.testing.assert_close(model.state_dict(), before.state_dict(), rtol=0, atol=0)
+    assert prune(pruned.model, 0.5).sparsity == 0.75
+
+
+def test_filters_go_whole_and_smallest_first(model):
+    pruned = prune(model, 0.5, method="filter")
+    zeros = 0
+    for i in (0, 4):
+        before, after = model[i].weight.flatten(1), pruned.model[i].weight.flatten(1)
+        kept = after.any(dim=1)
+        assert after[kept].equal(before[kept])
+        assert (before[~kept].norm(dim=1) <= before[kept].norm(dim=1).min()).all()
+        zeros += before[~kept].numel()
+    assert pruned.model[6].weight.equal(model[6].weight)
+    assert 0.5 <= pruned.sparsity == zeros / 1616 < 0.5 + 32 / 1616
+    assert prune(model, 0.99, method="filter").sparsity == (1616 - 27 - 32 - 120) / 1616
+
+
+def test_low_rank_is_the_best_approximation_and_counts_its_factors(model):
+    pruned, stored = prune(model, 0.6, method="low_rank"), 0
+    for i in LAYERS:
+        before, after = model[i].weight.flatten(1), pruned.model[i].weight.flatten(1)
+        rank = int(torch.linalg.matrix_rank(after))
+        torch.testing.assert_close(
+            (before - after).norm(), torch.linalg.svdvals(before)[rank:].norm()
+        )
+        stored += min(before.numel(), rank * sum(before.shape))
+    assert 0.6 <= pruned.sparsity == pytest.approx(1 - stored / 1616)
+    assert pruned.sparsity < 0.6 + 72 / 1616
+    assert prune(model, 0, method="low_rank").model[4].weight.equal(model[4].weight)
+
+
+def test_batch_norm_is_recalibrated(model):
+    inputs = torch.randn(16, 3, 4, 4) + 2
+    pruned = prune(model, 0.5, calibration=[(inputs, None)]).model
+    torch.testing.assert_close(pruned[1].running_mean, pruned[0](inputs).mean((0, 2, 3)))
+    assert not pruned.training
+
+
+def test_tied_weights_count_once_and_excluded_ones_not_at_all():
+    model = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 4), nn.Linear(4, 9))
+    model[1].weight = model[0].weight
+    pruned = prune(model, 0.25, exclude=["2.*"]).model
+    assert pruned[0].weight is pruned[1].weight
+    assert (pruned[0].weight.count_nonzero(), pruned[2].weight.count_nonzero()) == (12, 36)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"sparsity": 90}, "as 0.9 for 90%"),
+        ({"method": "svd"}, "choose from magnitude"),
+        ({"calibration": iter([])}, "no batches"),
+        ({"exclude": ["head.*"]}, "matches none of 0.weight"),
+    ],
+)
+def test_misuse(model, options, message):
+    with pytest.raises(ValueError, match=message):
+        prune(model, **{"sparsity": 0.5} | options)
+
+
+def test_a_masked_model_is_refused(model):
+    torch_prune.identity(model[4], "weight")
+    with pytest.raises(ValueError, match="4 computes its weight from other tensors"):
+        prune(model, 0.5)
+
+
+def test_the_command_scores_the_weights_that_it_saves(cli, tiny):
+    cli("train", tiny, "--out", "run")
+    cli("prune", "run", "--sparsity", 0.5, 0.9, "--split", "val")
+    assert not Path("run/prune.json").exists()
+    assert "test_accuracy" not in Path("run/pruned/results.json").read_text()
+    cli("prune", "run", "--sparsity", 0.5, 0.9)
+    assert [row["sparsity"] for row in json.loads(Path("run/prune.json").read_text())] == [0.5, 0.9]
+
+    config = load_config(tiny)
+    data, model = Data(config.data, torch.device("cpu")), build_model(config.model, (1, 8, 8), 10)
+    for row in json.loads(Path("run/pruned/results.json").read_text())["results"]:
+        model.eval().load_state_dict(torch.load(Path("run", row["weights"]), weights_only=True))
+        weights = torch.cat([weight.flatten() for weight in model.parameters() if weight.ndim > 1])
+        assert row["reached"] == pytest.approx((weights == 0).float().mean().item())
+        for name, split in (("val", data.val), ("test", data.test)):
+            inputs, labels = next(data.load(split, [torch.arange(len(split))]))
+            accuracy = (model(inputs).argmax(1) == labels).float().mean().item()
+            assert row[f"{name}_accuracy"] == pytest.approx(accuracy)
+
+    Path("run/summary.json").unlink()
+    assert "is not a finished run" in cli.error("prune", "run", "--sparsity", 0.5)
+    assert "is not a run folder" in cli.error("prune", "nowhere", "--sparsity", 0.5)

@@ -1,0 +1,199 @@
+import errno
+import json
+import os
+import shlex
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+
+from torchfw.training import storage
+from torchfw.training.trainer import Trainer
+
+RUN, WHOLE = Path("my run"), Path("whole")
+RESUME = ("train", "--out", RUN, "--resume")
+
+
+class Killed(BaseException):
+    pass
+
+
+@pytest.fixture
+def at_step(monkeypatch):
+    """Do something once, just after a given step."""
+
+    def arrange(number, action):
+        step = Trainer._step
+
+        def step_then_act(trainer, *args):
+            step(trainer, *args)
+            if trainer.progress.step == number:
+                monkeypatch.setattr(Trainer, "_step", step)
+                action(trainer)
+
+        monkeypatch.setattr(Trainer, "_step", step_then_act)
+
+    return arrange
+
+
+@pytest.fixture
+def stopped(cli, tiny, at_step):
+    cli("train", tiny, "--out", WHOLE)
+    at_step(7, lambda _: signal.raise_signal(signal.SIGTERM))
+    cli("train", tiny, "--out", RUN, status=143)
+
+
+def saved_step():
+    return torch.load(RUN / "checkpoint.pt", weights_only=True)["progress"]["step"]
+
+
+@pytest.mark.parametrize(
+    ("number", "words"),
+    [
+        (signal.SIGINT, "optimizer.constraint={type: k_sparse, fraction: 0.1}"),
+        (signal.SIGTERM, "optimizer.name=muon"),
+        (signal.SIGTERM, "optimizer.name=projected_sgd"),
+    ],
+)
+def test_a_signal_saves_and_says_how_to_resume(cli, tiny, at_step, assert_same_run, number, words):
+    cli("train", tiny, words, "--out", WHOLE)
+    at_step(7, lambda _: signal.raise_signal(number))
+    cli("train", tiny, words, "--out", RUN, status=128 + number)
+    assert saved_step() == 7
+    cli(*shlex.split(cli.err.partition("To go on: torchfw")[2]))
+    assert_same_run(RUN, WHOLE)
+    assert "already finished" in cli(*RESUME)
+
+
+def test_dropout_resumes(cli, tiny, at_step, assert_same_run, monkeypatch):
+    monkeypatch.setattr("torch.nn.ReLU", lambda inplace: torch.nn.Dropout())
+    cli("train", tiny, "--out", WHOLE)
+    at_step(7, lambda _: signal.raise_signal(signal.SIGTERM))
+    cli("train", tiny, "--out", RUN, status=143)
+    cli(*RESUME)
+    assert_same_run(RUN, WHOLE)
+
+
+def test_death_at_every_write(cli, tiny, assert_same_run, monkeypatch):
+    """Die at each flush to the disk in turn, leaving half a record at the end of every log."""
+    words = ("train", tiny, "train.epochs=2", "--out")
+    cli(*words, WHOLE)
+    for survived in range(10):
+        calls = iter(range(survived))
+
+        def fsync(_, calls=calls):
+            if next(calls, None) is None:
+                raise Killed
+
+        folder = Path(f"run{survived}")
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "fsync", fsync)
+            with pytest.raises(Killed):
+                cli(*words, folder)
+        for log in [*folder.glob("events*"), *folder.glob("metrics.jsonl")]:
+            log.write_bytes(log.read_bytes() + b'{"half')
+        (folder / "checkpoint.pt.partial").write_bytes(b"PK")
+        cli(*words, folder, "--resume")
+        assert_same_run(folder, WHOLE)
+
+
+def test_sigkill(cli, tiny, assert_same_run):
+    words = ("train", str(tiny), "train.epochs=30", "train.checkpoint_every=3", "--out")
+    threads = {"OMP_NUM_THREADS": str(torch.get_num_threads())}
+    command = [sys.executable, "-m", "torchfw", *words, RUN]
+    with subprocess.Popen(command, env=os.environ | threads) as process:
+        while not (RUN / "checkpoint.previous.pt").exists():
+            assert process.poll() is None
+            time.sleep(0.005)
+        process.kill()
+    assert "Resuming" in cli(*RESUME)
+    cli(*words, WHOLE)
+    assert_same_run(RUN, WHOLE)
+
+
+@pytest.mark.usefixtures("stopped")
+def test_a_full_disk_keeps_the_last_checkpoint(cli, monkeypatch, assert_same_run):
+    def fsync(descriptor):
+        if (RUN / "checkpoint.pt.partial").exists():
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        assert "checkpoint.pt: No space left on device" in cli.error(*RESUME)
+    assert saved_step() == 7
+    assert not list(RUN.glob("*.partial"))
+    cli(*RESUME)
+    assert_same_run(RUN, WHOLE)
+
+
+@pytest.mark.usefixtures("stopped")
+@pytest.mark.parametrize("kind", ["truncated", "one bit"])
+def test_a_damaged_checkpoint_is_named_and_the_one_before_serves(cli, assert_same_run, kind):
+    path = RUN / "checkpoint.pt"
+    raw = bytearray(path.read_bytes())
+    weights = torch.load(path, weights_only=True)["model"]["fc1.weight"].numpy().tobytes()
+    raw[raw.index(weights)] ^= 1
+    path.write_bytes(raw[:999] if kind == "truncated" else raw)
+    assert "checkpoint.pt is damaged" in cli.error(*RESUME)
+    path.unlink()
+    assert "from step 5" in cli(*RESUME)
+    assert_same_run(RUN, WHOLE)
+
+
+@pytest.mark.usefixtures("stopped")
+def test_what_cannot_be_resumed_is_refused_untouched(cli):
+    before = {path: path.read_bytes() for path in RUN.glob("[!.]*")}
+    assert "optimizer.lr was 0.05, now 0.1" in cli.error(*RESUME, "optimizer.lr=0.1")
+    with storage.claim(RUN):
+        assert "another torchfw process is using" in cli.error(*RESUME)
+    assert before == {path: path.read_bytes() for path in RUN.glob("[!.]*")}
+
+    (RUN / "config.yaml").write_bytes(before[RUN / "config.yaml"].replace(b"crop: 1", b"crop: 2"))
+    assert "data.crop was 1, now 2" in cli.error(*RESUME)
+    torch.save({"version": 2}, RUN / "checkpoint.pt")
+    assert "upgrade torchfw" in cli.error(*RESUME)
+
+
+def test_data_may_move_but_not_change(cli, at_step, write_idx):
+    write_idx(Path("here"))
+    at_step(1, lambda _: signal.raise_signal(signal.SIGTERM))
+    cli("train", "data.name=mnist", "data.root=here", "train.epochs=2", "--out", RUN, status=143)
+    write_idx(Path("there"))
+    images = Path("here/train-images-idx3-ubyte")
+    images.write_bytes(images.read_bytes()[:16] + bytes(40 * 28 * 28))
+    assert "the data has changed" in cli.error(*RESUME)
+    assert "from step 1" in cli(*RESUME, "data.root=there")
+
+
+@pytest.mark.parametrize("step", [7, 10])
+def test_divergence_keeps_the_last_good_checkpoint(cli, tiny, at_step, step):
+    at_step(step, lambda trainer: trainer.model.head.bias.data.fill_(torch.nan))
+    assert "diverged" in cli.error("train", tiny, "optimizer.name=sgd", "--out", RUN)
+    assert saved_step() == 5
+    assert "NaN" not in (RUN / "metrics.jsonl").read_text()
+
+
+def test_two_ranks_match_one_process_and_stop_together(cli):
+    words = ["train", "digits", "model.hidden=16", "data.batch_size=51", "train.epochs=6"]
+    words += ["data.subset=250"]
+    words += ["train.device=cpu", "train.checkpoint_every=1", "--out"]
+    launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    launch += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    launch += ["-m", "torchfw", *words, str(RUN)]
+    with subprocess.Popen(
+        launch, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as first:
+        next(line for line in first.stdout if line.startswith("epoch"))
+        first.terminate()
+        assert "To go on: torchrun --nproc-per-node 2" in first.communicate(timeout=600)[1]
+    out = subprocess.run([*launch, "--resume"], capture_output=True, text=True, check=True).stdout
+    assert out.count("Resuming") == out.count("Test accuracy") == 1
+
+    cli(*words, WHOLE, "train.checkpoint_every=null")
+    logs = [(folder / "metrics.jsonl").read_text().splitlines() for folder in (RUN, WHOLE)]
+    for shared, alone in zip(*logs, strict=True):
+        assert json.loads(shared) == pytest.approx(json.loads(alone), rel=1e-3)

@@ -1,0 +1,112 @@
+"""From a sweep's config to its trials, every one validated before any is trained."""
+
+import hashlib
+import itertools
+import json
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from torchfw.training.config import Config, describe, to_config
+from torchfw.training.document import Document
+from torchfw.training.fields import Natural, Section, listed, validate
+
+MAX_TRIALS = 10_000
+
+
+class SweepConfig(Section):
+    grid: Annotated[list[dict[str, Any]], Field(min_length=1), listed] = Field(default=[{}])
+    seeds: Annotated[list[Natural], Field(min_length=1), listed] | None = None
+
+
+class _SweepFile(Section):
+    sweep: SweepConfig
+
+
+@dataclass
+class Trial:
+    setting: str  # A folder name, shared by the trials that differ only in their seed
+    config: Config
+
+    @property
+    def path(self) -> Path:
+        return Path(self.setting, f"seed{self.config.seed}")
+
+
+def plan(document: Document) -> tuple[Config, list[Trial]]:
+    """The config without its sweep block, and the trials, seed by seed."""
+    if "sweep" not in document.values:
+        example = "sweep: {grid: {optimizer.lr: [0.01, 0.1]}, seeds: [0, 1, 2]}"
+        raise document.error("sweep", f"this key is required, as in '{example}'")
+    block = Document({"sweep": document.values.pop("sweep")}, document.places)
+    sweep = validate(_SweepFile, block).sweep
+    base = to_config(document)
+    seeds = list(dict.fromkeys(sweep.seeds or [base.seed]))
+    grids = [dict(_axes(grid, document)) for grid in sweep.grid]
+    count = len(seeds) * sum(math.prod(map(len, grid.values())) for grid in grids)
+    if count > MAX_TRIALS:
+        raise document.error("sweep", f"{count:,} trials; a sweep may have {MAX_TRIALS:,}")
+
+    configs: dict[str, Config] = {}
+    for grid in grids:
+        for values in itertools.product(*grid.values()):
+            config = _apply(document, dict(zip(grid, values, strict=True)))
+            # Settings that differ only in keys without effect, such as SGD's constraint, are one.
+            configs.setdefault(_folder_name(config, base), config)
+    return base, [
+        Trial(name, config.model_copy(update={"seed": seed}))
+        for seed in seeds
+        for name, config in configs.items()
+    ]
+
+
+def _axes(grid: dict[str, Any], document: Document, prefix: str = "") -> Iterator[tuple[str, list]]:
+    """Dotted keys and their values, whether the grid is written flat or nested."""
+    for name, values in grid.items():
+        key = prefix + name
+        if key in ("seed", "seeds"):
+            raise document.error(f"sweep.grid.{key}", "list seeds under sweep.seeds")
+        if values == []:
+            raise document.error(f"sweep.grid.{key}", "needs at least one value")
+        if isinstance(values, dict):
+            yield from _axes(values, document, f"{key}.")
+        else:
+            yield key, values if isinstance(values, list) else [values]
+
+
+def _apply(document: Document, changes: dict[str, Any]) -> Config:
+    trial, places = deepcopy(document), document.places
+    # Outer keys first, so that a whole constraint does not undo a change to its scale.
+    for key in sorted(changes, key=lambda key: key.count(".")):
+        trial.set(key, changes[key], places.get(f"sweep.grid.{key}", places["sweep"]))
+    with warnings.catch_warnings(action="ignore"):
+        config = to_config(trial)
+    if config.data.val_fraction == 0 and config.data.name != "folder":
+        raise trial.error(
+            "data.val_fraction", "a sweep selects on validation images; set it above 0"
+        )
+    return config
+
+
+def _folder_name(config: Config, base: Config) -> str:
+    """Readable, safe on any file system, and the same however the rest of the grid changes."""
+    settings, usual = config.settings(), base.settings()
+    if config.data.root != base.data.root and "root" not in config.data.ignored():
+        settings["data.root"] = config.data.root
+    changes = {key: value for key, value in settings.items() if value != usual.get(key)}
+    words = [
+        describe(value)
+        if key.endswith((".name", ".constraint"))
+        else f"{key.split('.')[1]}={describe(value)}"
+        for key, value in changes.items()
+    ]
+    readable = re.sub(r"[^\w.=]+", "-", " ".join(words), flags=re.ASCII)[:60].strip("-.")
+    digest = hashlib.sha256(json.dumps(changes, sort_keys=True).encode()).hexdigest()[:8]
+    return f"{readable or 'base'}-{digest}"

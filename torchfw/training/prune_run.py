@@ -1,0 +1,98 @@
+"""`torchfw prune`: a finished run's model at several sparsities, each scored and saved."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchfw.training import storage
+from torchfw.training.config import load_config, require_same
+from torchfw.training.errors import UserError
+from torchfw.training.measure import evaluate
+from torchfw.training.pruning import prune
+from torchfw.training.tables import to_text
+from torchfw.training.trainer import Trainer
+from torchfw.training.world import World, choose_device
+
+# prune.json is the latest command's answer. This file gathers every command's, for reports.
+RESULTS = Path("pruned", "results.json")
+
+
+def prune_command(
+    folder: Path, sparsities: list[float], method: str, split: str, calibration: int
+) -> None:
+    if not (folder / storage.CONFIG).is_file():
+        raise UserError(f"{folder} is not a run folder: it has no {storage.CONFIG}")
+    with storage.claim(folder):
+        trainer = _finished_trainer(folder)
+        data, world = trainer.data, trainer.world
+        scored = getattr(data, split)
+        if not len(scored):
+            raise UserError(f"--split val: {folder} was trained with no validation images")
+        history = {(row["method"], row["sparsity"]): row for row in read_results(folder)}
+        sample = data.train[:calibration]
+        batches = data.in_order(sample, smallest=2)
+        accuracy, rows = f"{split}_accuracy", []
+        (folder / RESULTS).parent.mkdir(exist_ok=True)
+        for sparsity in sparsities:
+            torch.manual_seed(trainer.config.seed)  # Dropout is on while batch norm recalibrates.
+            inputs = data.load(sample, batches) if batches else None
+            try:
+                pruned = prune(trainer.model, sparsity, method=method, calibration=inputs)
+            except ValueError as error:
+                raise UserError(str(error)) from None
+            weights = RESULTS.with_name(f"{method}-{sparsity}.pt")
+            state = {name: tensor.cpu() for name, tensor in pruned.model.state_dict().items()}
+            storage.write_tensors(folder / weights, state)
+            row: dict[str, Any] = {
+                "sparsity": sparsity,
+                accuracy: evaluate(pruned.model, data, scored, world)[1],
+                "reached": pruned.sparsity,
+                "method": method,
+                "calibration": len(sample),
+                "weights": weights.as_posix(),
+            }
+            rows.append(row)
+            # The other split's score still stands if these are the same weights.
+            before = history.get((method, sparsity), {})
+            history[method, sparsity] = (
+                before | row if before.get("calibration") == len(sample) else row
+            )
+            storage.write_json(folder / RESULTS, {"results": list(history.values())})
+        if split == "test":
+            storage.write_file(folder / "prune.json", json.dumps(rows, indent=2) + "\n")
+
+    dense = storage.read_json(folder / storage.SUMMARY, accuracy)[accuracy]
+    table = [
+        ["sparsity", "reached", f"{split} accuracy", "weights"],
+        ["dense", "", f"{dense:.2%}", ""],
+    ]
+    table += [
+        [f"{100 * r['sparsity']:g}%", f"{r['reached']:.2%}", f"{r[accuracy]:.2%}", r["weights"]]
+        for r in rows
+    ]
+    print(to_text(table))
+    print(f"\nSaved in {folder / ('prune.json' if split == 'test' else RESULTS)}")
+
+
+def read_results(folder: Path) -> list[dict[str, Any]]:
+    if not (folder / RESULTS).exists():
+        return []
+    return storage.read_json(folder / RESULTS, "results")["results"]
+
+
+def _finished_trainer(folder: Path) -> Trainer:
+    checkpoint = storage.load_checkpoint(folder)
+    if checkpoint is None or not (folder / storage.SUMMARY).exists():
+        command = f"torchfw train --out {storage.shell_word(folder)} --resume"
+        raise UserError(f"{folder} is not a finished run; finish it with: {command}")
+    config = load_config(folder / storage.CONFIG)
+    require_same(checkpoint["settings"], config.settings(), folder)
+    try:
+        device = choose_device(config.train.device)
+    except UserError:  # Trained on another machine
+        device = choose_device("auto")
+    trainer = Trainer(config, World(device))
+    trainer.load_model(checkpoint)
+    return trainer

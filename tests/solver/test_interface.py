@@ -7,7 +7,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from torchfw import Constraint, L1Ball, L2Ball, NuclearBall, Simplex, minimize
+from torchfw import Constraint, L1Ball, L2Ball, NuclearBall, Polytope, Simplex, minimize
 
 TARGET = torch.tensor([2.0, -1.5, 0.1])
 NEAREST = [0.75, -0.25, 0.0]
@@ -159,6 +159,21 @@ def test_the_active_set_is_sparse_and_adds_up_to_x(active_variant):
     assert_allclose(result.weights, [13 / 30, 10 / 30, 7 / 30], atol=1e-6)
     parts = zip(result.weights, result.vertices, strict=True)
     assert_allclose(sum(weight * vertex.to_dense() for weight, vertex in parts), result.x)
+
+
+def test_a_vertex_is_listed_once_whatever_its_last_digits(active_variant):
+    rng = np.random.default_rng(0)
+    polytope = Polytope(A_ub=rng.normal(size=(15, 6)), b_ub=np.ones(15), bounds=(-2, 2))
+    target = torch.tensor(rng.normal(size=6))
+    result = minimize(
+        lambda x: (x - target).square().sum(),
+        np.zeros(6),
+        polytope,
+        variant=active_variant,
+        tol=1e-9,
+    )
+    assert result.success
+    assert torch.pdist(torch.stack(result.vertices)).min() > 1e-3
 
 
 def test_a_long_float32_run_stays_in_the_set():

@@ -1,11 +1,10 @@
 """A point as a convex combination of vertices, of which only the non-zero entries are kept."""
 
-import hashlib
 from collections.abc import Iterator
 
 import numpy as np
 
-from .space import Array
+from .space import Array, dot
 from .steps import Move
 
 
@@ -18,30 +17,30 @@ class ActiveSet:
 
     def __init__(self, start: Array) -> None:
         self._size = len(start)
-        self._keys: list[bytes] = []
         self._store(np.zeros(0), np.zeros(0, dtype=np.int32), np.zeros(1, dtype=np.int32))
-        self.weights = np.zeros(0)
+        self.weights, self._squared_lengths = np.zeros(0), np.zeros(0)
         self.include(start)
         self.weights[0] = 1.0
 
     def __len__(self) -> int:
-        return len(self._keys)
+        return len(self.weights)
 
     def include(self, vertex: Array) -> int:
         """The vertex's index. A new one joins at the end, with no weight."""
         indices = vertex.nonzero()[0]
-        values = vertex[indices]
-        key = hashlib.sha256(indices.tobytes() + values.tobytes()).digest()
-        if key not in self._keys:
-            rows = self._rows
-            self._store(
-                np.concatenate([rows.data, values]),
-                np.concatenate([rows.indices, indices]),
-                np.append(rows.indptr, len(rows.data) + len(values)),
-            )
-            self._keys.append(key)
-            self.weights = np.append(self.weights, 0.0)
-        return self._keys.index(key)
+        values, rows = vertex[indices], self._rows
+        if len(self):
+            nearest = int((self._squared_lengths - 2 * (rows @ vertex)).argmin())
+            if _same(*self._entries(nearest), vertex):
+                return nearest
+        self._store(
+            np.concatenate([rows.data, values]),
+            np.concatenate([rows.indices, indices]),
+            np.append(rows.indptr, len(rows.data) + len(values)),
+        )
+        self._squared_lengths = np.append(self._squared_lengths, dot(values, values))
+        self.weights = np.append(self.weights, 0.0)
+        return len(self) - 1
 
     def drop_unused(self) -> None:
         if self.weights.all():
@@ -49,8 +48,7 @@ class ActiveSet:
         used = self.weights.nonzero()[0]
         rows = self._rows[used]
         self._store(rows.data, rows.indices, rows.indptr)
-        self._keys = [self._keys[i] for i in used]
-        self.weights = self.weights[used]
+        self.weights, self._squared_lengths = self.weights[used], self._squared_lengths[used]
 
     def costs(self, gradient: Array) -> Array:
         """⟨gradient, vertex⟩ for each vertex."""
@@ -76,10 +74,12 @@ class ActiveSet:
 
     def members(self) -> Iterator[tuple[float, Array, Array]]:
         """The weight, indices and values of each vertex in use, heaviest first."""
-        rows = self._rows
         for i in np.argsort(-self.weights, kind="stable")[: np.count_nonzero(self.weights)]:
-            entries = slice(rows.indptr[i], rows.indptr[i + 1])
-            yield self.weights[i], rows.indices[entries], rows.data[entries]
+            yield self.weights[i], *self._entries(i)
+
+    def _entries(self, index: int) -> tuple[Array, Array]:
+        start, end = self._rows.indptr[index : index + 2]
+        return self._rows.indices[start:end], self._rows.data[start:end]
 
     def _after(self, change: Array, step: float) -> Array:
         weights = stepped(self.weights, change, step)
@@ -92,6 +92,14 @@ class ActiveSet:
         parts = values, indices.astype(index, copy=False), starts.astype(index, copy=False)
         self._rows = csr_array(parts, shape=(len(starts) - 1, self._size))
         self._columns = self._rows.T
+
+
+def _same(indices: Array, values: Array, vertex: Array) -> bool:
+    """Equal but for rounding: a linear program finds one vertex with different last digits."""
+    size = np.abs(vertex)
+    difference = vertex.copy()
+    difference[indices] -= values
+    return bool((np.abs(difference) <= 1e-11 * size + 1e-15 * size.max()).all())
 
 
 def room(weights: Array, change: Array) -> Array:

@@ -109,6 +109,7 @@ class Oracle:
             return np.zeros(len(gradient))
         d = self._space.tensor(gradient)
         if self._by_row:
+            # Any vertex suits a row whose gradient is zero.
             found = torch.stack([lmo(row if row.any() else row + 1) for row in d])
         else:
             found = lmo(d)

@@ -79,7 +79,7 @@ class Stopping:
         if objective.non_finite_calls:
             return f"fun was non-finite (NaN or inf) at {objective.non_finite_calls} trial points"
         if values[-1] > values[0] + 16 * objective.eps * abs(values[0]):
-            return "fun ended above fun(x0), so check the gradient and any constant you gave"
+            return "fun ended above fun(x0), so check the gradient, step rule and constants"
         if objective.dtype != torch.float64:
             return f"raise max_iter or tol, or use float64: {objective.dtype} limits the gap"
         return None

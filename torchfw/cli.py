@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -44,6 +45,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except (UserError, OSError) as error:
         return _fail(str(error))
+    except (MemoryError, RuntimeError) as error:
+        # torch's CPU allocator has no exception class of its own.
+        if isinstance(error, RuntimeError) and not re.search("(of|allocate) memory", str(error)):
+            raise
+        return _fail("out of memory; lower data.batch_size or data.image_size, or shrink the model")
     return 0
 
 

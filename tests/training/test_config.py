@@ -86,6 +86,8 @@ def alias_bomb():
         ("seed: !!python/object/apply:os.getcwd []", "plain data"),
         ("version: 2\nnew_key: 1", "upgrade torchfw"),
         ("seed: 1\n# é".encode("cp1252"), "line 2: cannot read this text; save it as UTF-8"),
+        ("seed:\xa01\ntrain: {}", "line 1 has a no-break space"),
+        ("```yaml\nseed: 1\n```", "line 1, column 1: a Markdown fence"),
         ("", "expected settings"),
         ("#" * 100_001, "at most 100,000 bytes"),
         ("a: " + "[" * 5000, "more than 20 levels"),
@@ -118,6 +120,9 @@ def test_overrides_reach_into_constraints_and_lists():
     [
         ("train.epochs", "expected key=value"),
         ("trian.epochs=1", "command line: trian: unknown key; did you mean 'train'"),
+        ("optimizer.constraint.radius=-1", "line 5 with the command line's changes"),
+        ("optimizer.constraint={type:l1}", "a space after the colon in 'type:l1'"),
+        ("optimizer.lr=1e300", "optimizer.lr: should be less than"),
         ("seed.x=1", "seed is a single value"),
         ("optimizer.lr=[1", "command line: optimizer.lr"),
     ],

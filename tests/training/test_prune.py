@@ -50,6 +50,15 @@ def test_filters_go_whole_and_smallest_first(model):
     assert prune(model, 0.99, method="filter").sparsity == (1616 - 27 - 32 - 120) / 1616
 
 
+def test_layers_of_equal_filters_thin_out_together():
+    model = nn.Sequential(nn.Linear(30, 40), nn.Linear(40, 40), nn.Linear(40, 1))
+    for layer, size in zip(model, (1.0, 0.01, 1.0), strict=True):
+        nn.init.constant_(layer.weight, size)
+    pruned = prune(model, 0.6, method="filter", exclude="2.*").model
+    # 2,800 weights less 60% leave 560 for each layer, to within a filter.
+    assert [int(pruned[i].weight.any(dim=1).sum()) for i in (0, 1)] == [18, 14]
+
+
 def test_low_rank_is_the_best_approximation_and_counts_its_factors(model):
     pruned, stored = prune(model, 0.6, method="low_rank"), 0
     for i in LAYERS:

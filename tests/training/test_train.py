@@ -199,5 +199,8 @@ def test_usual_mistakes_get_one_line(cli, monkeypatch):
     assert "did you mean 'fashion_cnn_l2'" in cli.error("train", "fashion_cnn_l22")
     assert "train.device: no device 'tpu9'" in cli.error("train", "train.device=tpu9")
     assert "run it with `torchfw sweep`" in cli.error("train", "digits_sweep")
+    assert "out of memory" in cli.error("train", "model.hidden=1e15")
+    one_image = ("model.name=cnn", "model.channels=[2,2,2]", "data.batch_size=1")
+    assert "correct the config, and start a new run" in cli.error("train", *one_image)
     monkeypatch.setitem(sys.modules, "pydantic", None)
     assert 'pip install "torchfw[train]"' in cli.error("train")

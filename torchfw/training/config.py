@@ -169,6 +169,13 @@ class Config(Section):
             flat |= {f"{section}.{key}": value for key, value in values.items()}
         return {key: value for key, value in flat.items() if key not in INCIDENTAL}
 
+    def recipe(self) -> dict[str, Any]:
+        """What runs must share to count as seeds of one setting."""
+        recipe = {key: value for key, value in self.settings().items() if key != "seed"}
+        if self.data.name == "folder":  # Only the path tells one such data set from another.
+            recipe["data.root"] = self.data.root
+        return recipe
+
 
 def load_config(config: str | Path, overrides: Iterable[str] = ()) -> Config:
     document = read_document(config, overrides)

@@ -37,7 +37,7 @@ class Console:
         trainer = self.trainer
         config, data, world = trainer.config, trainer.data, trainer.world
         method = config.optimizer.name
-        if "constraint" not in config.optimizer.ignored():
+        if "constraint" not in config.optimizer.ignored() and config.optimizer.constraint:
             method += f" in {describe(config.optimizer.constraint)}"
         size = sum(weight.numel() for weight in trainer.weights)
         where = f"{world.device}" + (f", {world.size} processes" if world.size > 1 else "")

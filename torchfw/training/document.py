@@ -20,6 +20,7 @@ MAX_BYTES, MAX_DEPTH, MAX_VALUES = 100_000, 20, 20_000
 DECIMAL_COMMA = "write decimals with a point, as in 0.05"
 
 _PACKAGE = Path(__file__).parents[1]
+_OVERRIDE = "command line"
 _TOO_DEEP = f"nested more than {MAX_DEPTH} levels deep"
 _STANDARD_TAG = re.compile(r"tag:yaml\.org,2002:[a-z]+")
 # [0,05] or [0,1, 0,5], as opposed to [16,32].
@@ -37,7 +38,10 @@ class Document:
         known = key
         while known and known not in self.places:
             known = known.rpartition(".")[0]
-        return UserError(": ".join(filter(None, (self.places.get(known), key, problem))))
+        place = self.places.get(known)
+        if any(k.startswith(f"{key}.") and p == _OVERRIDE for k, p in self.places.items()):
+            place = place if place == _OVERRIDE else f"{place} with the {_OVERRIDE}'s changes"
+        return UserError(": ".join(filter(None, (place, key, problem))))
 
     def set(self, key: str, value: Any, place: str) -> None:
         """Replace the value at a dotted key, in which a number indexes a list."""
@@ -81,8 +85,8 @@ def read_document(config: str | Path, overrides: Iterable[str] = ()) -> Document
             raise UserError(f"expected key=value with no spaces around '=', got {override!r}")
         # Only a list, a mapping or a quotation is YAML here: a path may hold ': ' or ' #'.
         is_yaml = text[0] in "[{'\"" or text.lower() == "null" or text == "~"
-        value = _Reader(f"command line: {key}").read(text, key) if is_yaml else text
-        document.set(key, value, "command line")
+        value = _Reader(f"{_OVERRIDE}: {key}").read(text, key) if is_yaml else text
+        document.set(key, value, _OVERRIDE)
     return document
 
 
@@ -154,6 +158,13 @@ class _Reader:
             problem = " ".join(filter(None, (error.context, error.problem)))
             if text[mark.index : mark.index + 1] == "\t":
                 problem = "a tab, where YAML allows only spaces"
+            elif text.startswith("```", mark.index):
+                problem = "a Markdown fence; remove the lines with ```"
+            elif (space := text.find("\xa0", 0, mark.index + 1)) >= 0:
+                line = text.count("\n", 0, space) + 1
+                problem += (
+                    f"; line {line} has a no-break space, which YAML does not take as a space"
+                )
             elif "alias" in problem:
                 problem += "; put a pattern that starts with * in quotes"
             raise UserError(
@@ -207,6 +218,8 @@ class _Reader:
             # Inside braces, `lr: 0,05` parses as lr: 0 and a key 05.
             if re.fullmatch(r"\d,\d", self.text[name.start_mark.index - 2 :][:3]) and own:
                 raise self.refuse(name, f"{prefix}.{list(own)[-1]}: {DECIMAL_COMMA}")
+            if ":" in name.value and value.value == "":
+                raise self.refuse(name, f"put a space after the colon in {name.value!r}")
             self.places[key] = self.place(name.start_mark.line)
             own[name.value] = self.convert(value, key, depth + 1)
         return merged | own

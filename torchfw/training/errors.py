@@ -8,6 +8,14 @@ class UserError(Exception):
     """Names the thing, the value and the way out."""
 
 
+class DeadEnd(UserError):
+    """Resuming would only fail again: the run needs other settings."""
+
+    def __init__(self, message: str, remedy: str = "correct the config") -> None:
+        super().__init__(message)
+        self.remedy = remedy
+
+
 class FolderBusy(UserError):
     """Another process holds the folder."""
 

@@ -27,7 +27,8 @@ def choose(value: Any, choices: Iterable[str]) -> str:
         return spellings[re.sub(r"[-_\s]", "", str(value).lower())]
     except KeyError:
         hint = did_you_mean(str(value), spellings.values())
-        raise ValueError(f"unknown value {value!r}{hint}") from None
+        problem = "needs a value" if value is None else f"unknown value {value!r}"
+        raise ValueError(problem + hint) from None
 
 
 def one_of(*choices: str) -> BeforeValidator:
@@ -69,8 +70,9 @@ listed = BeforeValidator(lambda value: value if isinstance(value, list) else [va
 
 Count = Annotated[int, Field(ge=1, lt=2**63), _number]
 Natural = Annotated[int, Field(ge=0, lt=2**63), _number]
-Amount = Annotated[float, Field(ge=0, allow_inf_nan=False), _number]
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), _number]
+# Bounded, because torch raises on a factor that overflows float32.
+Amount = Annotated[float, Field(ge=0, le=1e30, allow_inf_nan=False), _number]
+Positive = Annotated[Amount, Field(gt=0)]
 Share = Annotated[float, Field(ge=0, lt=1, allow_inf_nan=False), _number]
 PlainConstraint = Annotated[dict[str, Any] | None, BeforeValidator(_constraint)]
 

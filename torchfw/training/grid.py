@@ -97,9 +97,7 @@ def _apply(document: Document, changes: dict[str, Any]) -> Config:
 
 def _folder_name(config: Config, base: Config) -> str:
     """Readable, safe on any file system, and the same however the rest of the grid changes."""
-    settings, usual = config.settings(), base.settings()
-    if config.data.root != base.data.root and "root" not in config.data.ignored():
-        settings["data.root"] = config.data.root
+    settings, usual = config.recipe(), base.recipe()
     changes = {key: value for key, value in settings.items() if value != usual.get(key)}
     words = [
         describe(value)

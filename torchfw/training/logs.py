@@ -116,8 +116,7 @@ def hyperparameters(config: Config) -> Summary:
     """A run's row in the HParams view. It has no seed, so that TensorBoard averages over seeds."""
     row = {
         key: value if isinstance(value, int | float) else describe(value)
-        for key, value in config.settings().items()
-        if key != "seed"
+        for key, value in config.recipe().items()
     }
     return hparams.hparams_pb(row)
 

@@ -20,9 +20,9 @@ Lines = list[tuple[str, Points]]
 
 _ACCURACY = {"val/accuracy": "validation accuracy", "train/accuracy": "training accuracy"}
 _GAP = {"fw/exact_gap": "exact Frank-Wolfe gap", "fw/gap": "Frank-Wolfe gap of a step"}
-_METHODS = {
-    "magnitude": "weights removed, by magnitude",
-    "filter": "weights removed, in whole filters",
+METHODS = {
+    "magnitude": "weights removed by magnitude",
+    "filter": "weights removed in whole filters",
     "low_rank": "weights saved by low-rank factors",
 }
 
@@ -56,6 +56,7 @@ def _over_epochs(settings: list[Setting], titles: dict[str, str]) -> Figure | No
                 axes.yaxis.set_major_formatter(PercentFormatter(1))
             elif min(values) > 0:
                 axes.set_yscale("log")
+                # A band that dips to zero would stretch the axis without end.
                 axes.set_ylim(bottom=max(min(values) / 2, axes.get_ylim()[0]))
             return figure
     return None
@@ -64,7 +65,7 @@ def _over_epochs(settings: list[Setting], titles: dict[str, str]) -> Figure | No
 def _over_sparsity(settings: list[Setting]) -> Figure | None:
     """One panel a method, against the sparsity reached, from the dense model on."""
     rows = [row for setting in settings for run in setting.runs for row in run.pruned]
-    methods = [method for method in _METHODS if any(row["method"] == method for row in rows)]
+    methods = [method for method in METHODS if any(row["method"] == method for row in rows)]
     if not methods:
         return None
     figure = Figure(figsize=(7, 4 * len(methods)))
@@ -74,9 +75,7 @@ def _over_sparsity(settings: list[Setting]) -> Figure | None:
         own = [row for row in rows if row["method"] == method]
         split = "test" if any("test_accuracy" in row for row in own) else "val"
         lines = [(s.label, _pruned_points(s.runs, method, f"{split}_accuracy")) for s in settings]
-        _draw(
-            axes, lines, _METHODS[method], f"{'validation' if split == 'val' else split} accuracy"
-        )
+        _draw(axes, lines, METHODS[method], f"{'validation' if split == 'val' else split} accuracy")
         # By the logarithm of what is left, so that 98% and 99% lie as far apart as 0 and 50%.
         axes.set_xscale("log")
         axes.invert_xaxis()

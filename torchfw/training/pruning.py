@@ -135,11 +135,12 @@ def _allot(
     """How many of its parts each layer keeps, and how many numbers that removes in all.
 
     `sizes` are the parts' norms, largest first, and one part of a layer takes `cost` numbers.
-    Parts go in order of their share of their own layer's squared norm, per number freed. Layers
-    thus compete whatever their scale, which batch norm makes arbitrary.
+    The next to go is the part with the least share of what remains of its layer's squared norm,
+    per number freed. Layers thus compete whatever their scale, which batch norm makes arbitrary,
+    and a layer resists more as it empties.
     """
     worth = [
-        (size.square() / size.square().sum()).nan_to_num()[1:] / cost
+        (size.square() / size.square().cumsum(0)).nan_to_num()[1:] / cost
         for size, cost in zip(sizes, costs, strict=True)
     ]
     owner = torch.cat([torch.full((len(w),), layer) for layer, w in enumerate(worth)])

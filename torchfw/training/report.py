@@ -1,12 +1,12 @@
 """`torchfw report`: runs averaged over seeds, as a table and as plots."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchfw.training.plots import draw_plots
+from torchfw.training.plots import METHODS, draw_plots
 from torchfw.training.results import Run, Setting, find_settings
 from torchfw.training.storage import write_file
 from torchfw.training.tables import Table, to_csv, to_markdown, to_text
@@ -23,15 +23,19 @@ class Column:
 
 def report_command(folders: list[Path], out: Path | None = None) -> None:
     settings = find_settings(folders)
-    columns = [c for c in _columns(settings) if any(s.spread(c.measure) for s in settings)]
-    table = _for_reading(settings, columns)
-    note = "Accuracy in per cent. Mean ± sample standard deviation over seeds."
-    print(f"{to_text(table)}\n\n{note}")
+    text, markdown, columns = [], [], []
+    for caption, offered in _sections(settings):
+        if filled := [c for c in offered if any(s.spread(c.measure) for s in settings)]:
+            table = _for_reading(settings, filled)
+            text.append(f"{caption}\n\n{to_text(table)}\n")
+            markdown.append(f"{caption}\n\n{to_markdown(table)}")
+            columns += filled
+    print("\n".join(text))
 
     out = out or folders[0] / "report"
     out.mkdir(parents=True, exist_ok=True)
     files: dict[str, str | bytes] = {
-        "report.md": f"{to_markdown(table)}\n{note}\n",
+        "report.md": "\n".join(markdown),
         "report.csv": to_csv(_for_computing(settings, columns)),
         **draw_plots(settings),
     }
@@ -40,26 +44,36 @@ def report_command(folders: list[Path], out: Path | None = None) -> None:
     print(f"Saved in {out}: {', '.join(files)}")
 
 
-def _columns(settings: list[Setting]) -> list[Column]:
-    columns = [
-        Column("val", "val_accuracy", lambda run: run.summary.get("val_accuracy")),
-        Column("test", "test_accuracy", lambda run: run.summary["test_accuracy"]),
-        Column("exact gap", "exact_gap", lambda run: run.summary.get("exact_gap"), ".3g", 1),
-        Column(
-            "s / epoch",
-            "seconds_per_epoch",
-            lambda run: run.summary["seconds"] / run.summary["epochs"],
-            scale=1,
-        ),
+def _sections(settings: list[Setting]) -> Iterator[tuple[str, list[Column]]]:
+    """The main table, then one for each way of pruning and each split."""
+
+    def entry(key: str) -> Callable[[Run], float | None]:
+        return lambda run: run.summary.get(key)
+
+    def pace(run: Run) -> float:
+        return run.summary["seconds"] / run.summary["epochs"]
+
+    main = [
+        Column("validation, %", "val_accuracy", entry("val_accuracy")),
+        Column("test, %", "test_accuracy", entry("test_accuracy")),
+        Column("exact gap", "exact_gap", entry("exact_gap"), ".3g", scale=1),
+        Column("s / epoch", "seconds_per_epoch", pace, scale=1),
     ]
-    levels = {(r["method"], r["sparsity"]) for s in settings for run in s.runs for r in run.pruned}
-    for split in ("val", "test"):
-        for method, sparsity in sorted(levels):
-            kind = "pruned" if method == "magnitude" else method
-            measure = partial(Run.pruned_accuracy, method=method, sparsity=sparsity, split=split)
-            title = f"{split}, {100 * sparsity:g}% {kind}"
-            columns.append(Column(title, f"{split}_accuracy_{method}_{sparsity}", measure))
-    return columns
+    yield "Mean ± sample standard deviation over seeds:", main
+
+    rows = [row for setting in settings for run in setting.runs for row in run.pruned]
+    for method, removed in METHODS.items():
+        levels = sorted({row["sparsity"] for row in rows if row["method"] == method})
+        for split, name in (("val", "Validation"), ("test", "Test")):
+            columns = [
+                Column(
+                    f"{100 * level:g}%",
+                    f"{split}_accuracy_{method}_{level}",
+                    partial(Run.pruned_accuracy, method=method, sparsity=level, split=split),
+                )
+                for level in levels
+            ]
+            yield f"{name} accuracy in per cent, against {removed}:", columns
 
 
 def _for_reading(settings: list[Setting], columns: list[Column]) -> Table:
@@ -71,7 +85,8 @@ def _for_reading(settings: list[Setting], columns: list[Column]) -> Table:
             cell = spread.show(column.form, column.scale) if spread else ""
             count = sum(column.measure(run) is not None for run in setting.runs)
             row.append(f"{cell} (n={count})" if 0 < count < len(setting.runs) else cell)
-        table.append(row)
+        if any(row[2:]):
+            table.append(row)
     return table
 
 

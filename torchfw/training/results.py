@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -60,7 +61,7 @@ class Setting:
 def find_settings(folders: Sequence[Path]) -> list[Setting]:
     groups: dict[str, dict[int, Run]] = {}
     for run in _find_runs(folders):
-        seeds = groups.setdefault(json.dumps(_without_seed(run.config), sort_keys=True), {})
+        seeds = groups.setdefault(json.dumps(run.config.recipe(), sort_keys=True), {})
         # A repeat of one seed would make the spread look smaller than it is.
         if (first := seeds.setdefault(run.config.seed, run)) is not run:
             first.pruned = first.pruned + run.pruned
@@ -68,7 +69,14 @@ def find_settings(folders: Sequence[Path]) -> list[Setting]:
     runs = [list(seeds.values()) for seeds in groups.values()]
     if not runs:
         raise UserError(f"no finished runs in {', '.join(map(str, folders))}")
-    return list(map(Setting, labels([group[0].config for group in runs]), runs))
+    settings = map(Setting, labels([group[0].config for group in runs]), runs)
+    return sorted(settings, key=lambda setting: _numbers_in_order(setting.label))
+
+
+def _numbers_in_order(label: str) -> list[Any]:
+    """A sort key under which lr=5e-05 comes before lr=0.1."""
+    parts = re.split(r"(\d+\.?\d*(?:e[-+]\d+)?)", label)
+    return [float(part) if i % 2 else part for i, part in enumerate(parts)]
 
 
 def _find_runs(folders: Sequence[Path]) -> Iterable[Run]:
@@ -87,19 +95,11 @@ def _find_runs(folders: Sequence[Path]) -> Iterable[Run]:
             seen.add(folder.resolve())
 
 
-def _without_seed(config: Config) -> dict[str, Any]:
-    settings = config.settings()
-    del settings["seed"]
-    if config.data.name == "folder":  # Here the path is what tells one data set from another.
-        settings["data.root"] = config.data.root
-    return settings
-
-
 def differing_keys(configs: Sequence[Config]) -> list[str]:
     """The keys that have more than one value among the configs to which they apply."""
     values: dict[str, set[str]] = {}
     for config in configs:
-        for key, value in _without_seed(config).items():
+        for key, value in config.recipe().items():
             values.setdefault(key, set()).add(describe(value))
     return [key for key, seen in values.items() if len(seen) > 1]
 
@@ -115,5 +115,5 @@ def labels(configs: Sequence[Config]) -> list[str]:
         is_name = key in named and value is not None
         return describe(value) if is_name else f"{key.partition('.')[2]}={describe(value)}"
 
-    rows = map(_without_seed, configs)
+    rows = map(Config.recipe, configs)
     return [" ".join(word(key, row[key]) for key in keys if key in row) for row in rows]

@@ -9,10 +9,10 @@ from typing import Any
 from torchfw.training import storage
 from torchfw.training.config import Config, load_config, require_same
 from torchfw.training.console import Console
-from torchfw.training.errors import Interrupted, UserError
+from torchfw.training.errors import DeadEnd, Interrupted, UserError
 from torchfw.training.logs import Logs, hyperparameter_columns, hyperparameters
 from torchfw.training.storage import CHECKPOINT, CONFIG, PREVIOUS, SUMMARY, shell_word
-from torchfw.training.trainer import Diverged, Trainer
+from torchfw.training.trainer import Trainer
 from torchfw.training.world import World, join_world
 
 RUNS = Path("runs")
@@ -142,8 +142,8 @@ def _advice(folder: Path, world: World) -> Iterator[None]:
     except UserError as error:
         kept = (folder / CHECKPOINT).exists()
         state = f"{folder / CHECKPOINT} is the last good state" if kept else "nothing was saved yet"
-        if isinstance(error, Diverged):
-            remedy = "start again with a lower optimizer.lr, or with train.warmup_epochs"
+        if isinstance(error, DeadEnd):
+            remedy = f"{error.remedy}, and start a new run"
         else:
             remedy = f"once that is mended: {_resume_command(folder, world)}"
         raise UserError(f"{error}; {state}; {remedy}") from None

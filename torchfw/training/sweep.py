@@ -34,7 +34,7 @@ def sweep_command(
         # A setting that failed on some seeds must not win on its lucky ones.
         best = next((row for row in ranking if row["complete"]), None)
         record = {"best": best and best["folder"], "ranking": ranking, "failures": failures}
-        storage.write_json(folder / MANIFEST, {"base": base.settings()} | record)
+        storage.write_json(folder / MANIFEST, {"base": base.recipe()} | record)
         if best is None:
             (folder / BEST).unlink(missing_ok=True)
             why = "see the failures above" if failures else "the runs have no validation images"
@@ -56,10 +56,10 @@ def sweep_command(
 def _open(folder: Path, base: Config, trials: list[Trial]) -> None:
     """Start or take up a sweep folder. The grid and the seeds may change, and nothing else."""
     if storage.is_unused(folder):
-        storage.write_json(folder / MANIFEST, {"base": base.settings()})
+        storage.write_json(folder / MANIFEST, {"base": base.recipe()})
     elif not (folder / MANIFEST).exists():
         raise UserError(f"{folder} is not empty, and is not a sweep; choose another --out")
-    require_same(storage.read_json(folder / MANIFEST, "base")["base"], base.settings(), folder)
+    require_same(storage.read_json(folder / MANIFEST, "base")["base"], base.recipe(), folder)
     for stale in list(folder.glob(EVENTS)):
         stale.unlink()
     events = Events(folder)

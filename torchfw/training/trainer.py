@@ -18,16 +18,12 @@ from torch import Tensor
 from torchfw.monitor import log_optimizer
 from torchfw.training.config import Config
 from torchfw.training.data import Data, derive_seed
-from torchfw.training.errors import UserError
+from torchfw.training.errors import DeadEnd, UserError
 from torchfw.training.logs import Logs
 from torchfw.training.measure import evaluate, fill_gradients, gradients
 from torchfw.training.models import build_model
 from torchfw.training.optimizers import add_l1_penalty, build_optimizer, lr_factor
 from torchfw.training.world import World
-
-
-class Diverged(UserError):
-    """The loss or the weights are no longer finite."""
 
 
 @dataclass
@@ -118,7 +114,7 @@ class Trainer:
         except (
             ValueError
         ) as error:  # A set that does not fit its tensor, or batch norm on one image
-            raise UserError(f"step {progress.step + 1} failed: {error}") from error
+            raise DeadEnd(f"step {progress.step + 1} failed: {error}") from error
         progress.window += sums
         progress.step += 1
 
@@ -165,14 +161,17 @@ class Trainer:
         return {f"{split}/loss": loss, f"{split}/accuracy": accuracy}
 
     def check_health(self) -> None:
-        """Raise `Diverged` unless the present state is worth saving."""
+        """Raise unless the present state is worth saving."""
         self._require_finite("the loss", self.progress.window[0].item())
         for name, tensor in self.model.state_dict().items():
             self._require_finite(name, tensor.abs().max().item())
 
     def _require_finite(self, what: str, value: float) -> None:
         if not math.isfinite(value):
-            raise Diverged(f"training diverged: {what} was {value} by step {self.progress.step}")
+            raise DeadEnd(
+                f"training diverged: {what} was {value} by step {self.progress.step}",
+                remedy="lower optimizer.lr or set train.warmup_epochs",
+            )
 
     def state_dict(self) -> dict[str, Any]:
         return {

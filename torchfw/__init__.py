@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     )
     from .monitor import log_optimizer
     from .optim import SFW, ProjectedSGD
-    from .solver import minimize
+    from .solver import MinimizeResult, minimize
 
 __all__ = [
     "SFW",
@@ -34,6 +34,7 @@ __all__ = [
     "L2Ball",
     "LinfBall",
     "LpBall",
+    "MinimizeResult",
     "NuclearBall",
     "Polytope",
     "ProjectedSGD",
@@ -42,7 +43,13 @@ __all__ = [
     "log_optimizer",
     "minimize",
 ]
-_HOMES = {"SFW": "optim", "ProjectedSGD": "optim", "minimize": "solver", "log_optimizer": "monitor"}
+_HOMES = {
+    "SFW": "optim",
+    "ProjectedSGD": "optim",
+    "minimize": "solver",
+    "MinimizeResult": "solver",
+    "log_optimizer": "monitor",
+}
 
 
 def __getattr__(name: str) -> Any:

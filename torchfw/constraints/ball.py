@@ -115,9 +115,9 @@ class SparseBall(Ball):
         if self.k is not None:
             k = number("k", self.k)
             if k < 1 or not k.is_integer():
+                need = "at least 1" if k < 1 else "a whole number"
                 raise ValueError(
-                    f"k must be a whole number, at least 1, got {self.k!r}; "
-                    "for a share of the entries use fraction="
+                    f"k must be {need}, got {self.k!r}; for a share of the entries use fraction="
                 )
             self._store("k", int(k))
         else:

@@ -74,6 +74,7 @@ class Box(BuiltIn):
 
     low: Any
     high: Any
+    _size: ClassVar[float]  # set for each box, and no argument
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -85,6 +86,7 @@ class Box(BuiltIn):
         except RuntimeError:
             shapes = f"{tuple(low.shape)} and {tuple(high.shape)}"
             raise ValueError(f"low and high must have matching shapes, got {shapes}") from None
+        self._store("_size", float(torch.maximum(low.abs(), high.abs()).max()))
         if not ordered:
             raise ValueError(f"the box is empty: low={self.low} is above high={self.high}")
 
@@ -109,8 +111,7 @@ class Box(BuiltIn):
         return cells.padded(torch.where(d == 0, (low + high) / 2, low.where(d > 0, high)), 0)
 
     def cell_outside(self, x: Tensor, cells: Cells, radius: Any, tolerance: float) -> Tensor:
-        size = max(float(bound.abs().max()) for bound in self._bounds())
-        return ~(cells.peak(x - self.cell_project(x, cells, radius)) <= tolerance * size)
+        return ~(cells.peak(x - self.cell_project(x, cells, radius)) <= tolerance * self._size)
 
     def cell_project(
         self, x: Tensor, cells: Cells, radius: Any, held: Held | None = None

@@ -13,7 +13,7 @@ from .alerts import complain, gradient_peaks, require_finite_gradients, warn_of_
 from .feasibility import Admission
 from .group import Group, check_group
 from .member import Member
-from .options import check_keys, check_numbers, group_label, tensor_names
+from .options import check_keys, check_numbers, group_label, naming, tensor_names
 from .sharding import refuse_joint_set_under_zero
 
 
@@ -33,19 +33,17 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
-        index = len(self.param_groups) - 1
-        options = self.param_groups[index]
-        try:
+        options = self.param_groups.pop()  # until it has passed
+        index = len(self.param_groups)
+        with naming(group_label(options, index)):
             check_keys(options, [*self.defaults, "params", "param_names"])
             check_numbers(options)
             constraint = check_group(options, index)
             self._check_support(options, constraint)
             if constraint is not None:
                 refuse_joint_set_under_zero(constraint)
-        except ValueError as error:
-            self.param_groups.pop()
-            raise ValueError(f"{group_label(options, index)}: {error}") from None
         options.update({checkpoint.FORMAT_KEY: checkpoint.FORMAT, "steps_taken": 0})
+        self.param_groups.append(options)
 
     def _groups(self) -> list[Group]:
         for index, options in enumerate(self.param_groups):
@@ -107,11 +105,12 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         """Resolve radii and bring weights into their sets. Says which groups are now inside."""
         found, inside = [], []
         for group, members in work:
-            inside.append(
-                not members or asked or not has_values(group.table) or bool(group.settings.lr > 0)
-            )
-            if members:
-                found += [(group, Admission(batch, inside[-1])) for batch in group.batches(members)]
+            # A step at lr = 0 must change no weight, so it only measures.
+            enforce = not members or asked or not has_values(group.table) or group.settings.lr > 0
+            inside.append(bool(enforce))
+            for batch in group.batches(members) if members else ():
+                with naming(group.label):
+                    found.append((group, Admission(batch, inside[-1])))
         if not asked:
             complain(found)
         for group, admission in found:
@@ -119,8 +118,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             admission.commit(settle=bool(admission.complaints) if asked else admission.enforce)
             if admission.complaints:
                 torch.autograd.graph.increment_version([m.param for m in admission.batch.active])
-            if admission.complaints and asked:
-                group.open(group.trainable(), self.state)
+                group.open(list(admission.batch.active), self.state)
         return inside
 
     @torch.no_grad()

@@ -7,7 +7,7 @@ from torch import Tensor
 from ..constraints import Constraint, as_constraint
 from ..constraints.plain import as_plain
 from .group import check_group, has_entries
-from .options import group_label, tensor_names
+from .options import group_label, naming, tensor_names
 
 # Kept in every group, because distributed checkpoints and ZeRO drop any other key.
 FORMAT_KEY, FORMAT = "torchfw_format", 1
@@ -33,12 +33,10 @@ def import_groups(live: list[dict[str, Any]], saved: dict[str, Any]) -> list[dic
         )
     merged = []
     for index, (group, entry) in enumerate(zip(live, entries, strict=True)):
-        try:
+        with naming(group_label(group, index)):
             _check_tensors(group, index, entry, saved["state"])
             options = _merge(group, entry)
             check_group({**options, "params": group["params"]}, index)
-        except ValueError as error:
-            raise ValueError(f"{group_label(group, index)}: {error}") from None
         merged.append(options)
     return merged
 

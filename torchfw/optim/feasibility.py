@@ -126,13 +126,12 @@ class Admission:
                 theta, pack.cells, radius, batch.held(free, theta)
             )
             self._restored.append(torch.where(strays & free, inside, theta))
-        if len(batch.active) < len(batch.members):
-            if batch.max(outside(batch, self._restored, self.radius, self._slack)).any():
-                frozen = [member.name for member in batch.members if member not in batch.active]
-                raise ValueError(
-                    f"the frozen tensors {', '.join(frozen)} alone put their joint set out of "
-                    f"reach: {self.complaints[0]}; enlarge the set or take them out of the group"
-                )
+        frozen = [member.name for member in batch.members if member not in batch.active]
+        if frozen and batch.max(outside(batch, self._restored, self.radius, self._slack)).any():
+            raise ValueError(
+                f"the frozen tensors {', '.join(frozen)} alone put their joint set out of "
+                f"reach: {self.complaints[0]}; enlarge the set or take them out of the group"
+            )
 
     def commit(self, settle: bool) -> None:
         batch, scalars = self.batch, self.batch.read()

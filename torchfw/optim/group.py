@@ -16,7 +16,7 @@ from ..constraints.numerics import widest_dtype
 from ..constraints.plain import as_plain
 from .batch import Batch, make_batches
 from .member import Member, address
-from .options import Settings, check_choices, group_label, tensor_names
+from .options import Settings, check_choices, group_label, naming, tensor_names
 from .scalars import COLUMN, Scalars
 from .sharding import check_placement
 
@@ -48,10 +48,8 @@ class Group:
         self, options: dict[str, Any], index: int, state: Any, before: "Group | None"
     ) -> None:
         self.options, self.label = options, group_label(options, index)
-        try:
+        with naming(self.label):
             self.constraint = check_group(options, index)
-        except ValueError as error:
-            raise ValueError(f"{self.label}: {error}") from None
         self.joint = self.constraint is not None and self.constraint.scope == "group"
         self._choices = [_snapshot(options.get(key)) for key in _CHOICES]
         self._ids = list(map(id, options["params"]))

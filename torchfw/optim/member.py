@@ -77,7 +77,7 @@ class Member:
                 f"{self.name} has shape {tuple(self.local.shape)}, but its gradient or optimizer "
                 f"state has {tuple(local.shape)}; build a new optimizer after resizing a tensor"
             )
-        return self.flatten(local).to(self.local.device, self.dtype).contiguous()
+        return self.flatten(local).to(self.local.device, self.dtype).resolve_neg().contiguous()
 
     def adopt(self, state: dict[str, Any], momentum: float, dampening: float) -> None:
         """Take over `state`, filling in all that it lacks. Its entries then alias ours."""

@@ -1,8 +1,9 @@
 """A parameter group's options: checked once, then read afresh at every step."""
 
+import contextlib
 import difflib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -47,6 +48,16 @@ def group_label(group: dict[str, Any], index: int) -> str:
     names = group.get("param_names")
     detail = group.get("name") or (names and names[0] + (", ..." if len(names) > 1 else ""))
     return f'group {index} ("{detail}")' if detail else f"group {index}"
+
+
+@contextlib.contextmanager
+def naming(label: str) -> Iterator[None]:
+    """Say which group a ValueError is about."""
+    try:
+        yield
+    except ValueError as error:
+        error.args = (f"{label}: {error}",)
+        raise
 
 
 def check_numbers(group: dict[str, Any]) -> None:

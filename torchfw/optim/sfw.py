@@ -14,6 +14,7 @@ from .base import ConstrainedOptimizer
 from .feasibility import AUDIT_PERIOD, audit
 from .group import Group
 from .heading import Heading, sgd_step
+from .options import naming
 from .portable import frank_wolfe_step
 
 
@@ -106,7 +107,8 @@ class SFW(ConstrainedOptimizer):
             search.step(searched, [param for _, param in self.named_parameters()], closure, loss)
         for group in groups:
             if group not in searched:
-                _step_by_rule(group)
+                with naming(group.label):
+                    _step_by_rule(group)
             if group.options["steps_taken"] % AUDIT_PERIOD == 0 and _drifts(group.constraint):
                 for batch in group.batches(group.active):
                     audit(batch)

@@ -30,9 +30,9 @@ def obstacle_in(constraint: Constraint | None, step_rule: str) -> str | None:
     return f"step_rule={step_rule!r} calls the closure" if step_rule in SEARCHES else None
 
 
-def insist(obstacle: str | None, label: str = "") -> None:
+def insist(obstacle: str | None) -> None:
     if obstacle:
-        raise ValueError(f"{label}the fused step does not apply: {obstacle}; use fused=None")
+        raise ValueError(f"the fused step does not apply: {obstacle}; use fused=None")
 
 
 def step(group: Group, rule: int) -> list[Member]:
@@ -56,7 +56,7 @@ def _kernels(group: Group) -> dict[Any, Any]:
         if not group.options["fused"]:
             _say_once(f"{obstacle}; the slower portable step is used instead")
     if group.options["fused"]:
-        insist(obstacle, f"{group.label}: ")
+        insist(obstacle)
     return {}
 
 

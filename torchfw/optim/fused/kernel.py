@@ -19,11 +19,13 @@ from .machine import (
     compiled,
     exact,
     job_at,
+    keep_apart,
     key_of,
     lane_at,
     magnitude,
     part_at,
     pointer,
+    spliced,
     take_next_block,
     tensor_at,
 )
@@ -42,7 +44,7 @@ _step_size, _gain, _weigh = (
 )
 
 
-@exact
+@spliced
 def work(address: int, zero: Any) -> None:
     job = job_at(address, 0)
     me, team = (call(job.lane_id_at), call(job.lane_count_at)) if job.lane_id_at else (0, 1)
@@ -57,7 +59,7 @@ def work(address: int, zero: Any) -> None:
         index += 1
 
 
-@compiled
+@spliced
 def _step(job: Any, index: int, me: int, rank: int, team: int, zero: Any) -> None:
     block = block_at(job.blocks_at, index)
     lane = lane_at(job.lanes_at, me)
@@ -140,6 +142,7 @@ def _enter_row(row: Any, part: Any, start: int, width: int) -> int:
 
 @compiled
 def _survey_rows(job: Any, lane: Any, leader: Any, part: Any, like: Any, zero: Any) -> None:
+    keep_apart()
     part.gap = part.distance = part.mm = 0.0
     part.m_peak = part.theta_peak = 0
     for start in range(0, part.size, like.size):
@@ -169,6 +172,7 @@ def _survey_rows(job: Any, lane: Any, leader: Any, part: Any, like: Any, zero: A
 @compiled
 def _aim(job: Any, lane: Any, parts_at: int, first: int, end: int, cell: Any, zero: Any) -> None:
     """From a cell's sums to its vertex v = −pull·w, and each part's gap and ‖v − θ‖²."""
+    keep_apart()
     theta_theta = theta_l1 = w_w = 0.0
     theta_peak = m_peak = 0
     for i in range(first, end):
@@ -207,6 +211,7 @@ def _aim(job: Any, lane: Any, parts_at: int, first: int, end: int, cell: Any, ze
 @compiled
 def _decide(job: Any, me: int, team: int, block: Any, cell: Any, zero: Any) -> bool:
     """Choose α for a surveyed block, or decline it."""
+    keep_apart()
     first, end, limit = block.first_part, block.end_part, _limit(zero)
     joint = part_at(job.parts_at, first).tensor != part_at(job.parts_at, end - 1).tensor
     m_peak, t, weight = 0, 0.0, 0.0
@@ -251,6 +256,7 @@ def _decide(job: Any, me: int, team: int, block: Any, cell: Any, zero: Any) -> b
 
 @compiled
 def _record(job: Any, block: Any) -> None:
+    keep_apart()
     for i in range(block.first_part, block.end_part):
         part = part_at(job.parts_at, i)
         scalars = _scalars(job, part)

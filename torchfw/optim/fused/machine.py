@@ -16,6 +16,7 @@ _OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrappe
 compiled = numba.njit(**_OPTIONS)
 # For loops of sums, which vectorise only if they may be reordered.
 summing = numba.njit(fastmath={"reassoc", "contract"}, **_OPTIONS)
+spliced = numba.njit(inline="always", **_OPTIONS)
 exact = numba.njit(fastmath=False, forceinline=True, **_OPTIONS)
 
 
@@ -40,6 +41,16 @@ def _records(dtype):
 job_at, block_at = _records(tables.JOB_RECORD), _records(tables.BLOCK_RECORD)
 part_at, cell_at = _records(tables.PART_RECORD), _records(tables.CELL_RECORD)
 tensor_at, lane_at = _records(tables.TENSOR_RECORD), _records(tables.LANE_RECORD)
+
+
+@intrinsic
+def keep_apart(_):
+    """Stop the calling function from being inlined, which would triple the time to compile."""
+
+    def emit(context, builder, signature, args):
+        builder.function.attributes.add("noinline")
+
+    return types.void(), emit
 
 
 @intrinsic

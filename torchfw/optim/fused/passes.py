@@ -14,6 +14,7 @@ from .machine import (
     exact,
     flag_bits,
     fma,
+    keep_apart,
     key_of,
     lowest_bit,
     pointer,
@@ -76,6 +77,7 @@ def next_tile(part: Any, cell: Any, at: int, zero: Any) -> Any:
 @summing
 def survey(job: Any, lane: Any, part: Any, cell: Any, zero: Any) -> None:
     """The first pass: a part's sums over the entries above the upper cut, and its candidates."""
+    keep_apart()
     part.taken = part.found = part.m_peak = part.m_peak_at = part.theta_peak = 0
     part.mm = part.theta_m = part.theta_theta = part.theta_l1 = 0.0
     part.w_m = part.w_theta = part.w_w = 0.0
@@ -140,6 +142,7 @@ def collect(job: Any, lane: Any, part: Any, at: int, zero: Any) -> None:
 @compiled
 def write_keys(job: Any, lane: Any, part: Any, at: int, end: int, zero: Any) -> None:
     """Put the keys of a run of entries into this thread's scratch space."""
+    keep_apart()
     for start in range(at, end, TILE):
         thetas, grads, buffers, sgd = stream(job, lane, part, start, zero)
         keys = pointer(lane.keys_at, start - at, key_of(zero))
@@ -150,6 +153,7 @@ def write_keys(job: Any, lane: Any, part: Any, at: int, end: int, zero: Any) -> 
 @summing
 def remeasure(job: Any, lane: Any, part: Any, cell: Any, zero: Any) -> None:
     """The gap and ‖v − θ‖² term by term, for θ so near v that the survey's sums cancel."""
+    keep_apart()
     boost, pull, shrink = cast(cell.boost, zero), cast(cell.pull, zero), cast(cell.shrink, zero)
     part.gap = part.distance = 0.0
     signs, at = job.kind == SIGNS, 0
@@ -170,6 +174,7 @@ def remeasure(job: Any, lane: Any, part: Any, cell: Any, zero: Any) -> None:
 @compiled
 def apply(job: Any, lane: Any, part: Any, cell: Any, alpha: float, step: float, zero: Any) -> None:
     """The second pass: θ ← θ − α·θ − step·w, which is θ + α(v − θ) when step is α·pull."""
+    keep_apart()
     boost, shrink = cast(cell.boost, zero), cast(cell.shrink, zero)
     fade, push = cast(-alpha, zero), cast(-step, zero)
     signs, at = job.kind == SIGNS, 0

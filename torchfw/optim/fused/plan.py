@@ -120,7 +120,7 @@ class Job:
         grads = []
         for member, param, stride, nbytes in self.usual:
             grad: Any = param.grad
-            plain = type(grad) is Tensor and grad.layout is torch.strided
+            plain = type(grad) is Tensor and grad.layout is torch.strided and not grad.is_neg()
             if not (plain and grad.nbytes == nbytes and grad.stride() == stride):
                 grad = member.gradient()
             grads.append(grad)

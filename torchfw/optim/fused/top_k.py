@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .machine import cast, compiled, exact, key_of, lane_at, magnitude, part_at, pointer
+from .machine import cast, compiled, exact, keep_apart, key_of, lane_at, magnitude, part_at, pointer
 from .passes import collect, direction, stream, write_keys
 from .tables import SIGNS, SPREAD
 
@@ -31,6 +31,7 @@ def select(keys: Any, size: int, k: int) -> tuple[int, int]:
 
     It bisects on the key. Each count is a vectorised pass, and no order of the input is bad.
     """
+    keep_apart()
     low = high = keys[0]
     for i in range(size):
         low, high = min(low, keys[i]), max(high, keys[i])
@@ -60,6 +61,7 @@ def set_cut(cell: Any, key: int, last: int) -> None:
 @compiled
 def _cut_among(lane: Any, size: int, k: int, zero: Any) -> tuple[int, int]:
     """The cut through the whole cell that takes k of the `size` entries in the scratch space."""
+    keep_apart()
     if k < 1:
         return np.int64(key_of(cast(math.inf, zero))), 0
     if k > size:
@@ -71,6 +73,7 @@ def _cut_among(lane: Any, size: int, k: int, zero: Any) -> tuple[int, int]:
 @compiled
 def bracket(job: Any, lane: Any, block: Any, cell: Any, attempt: int, zero: Any) -> None:
     """Set a cell's two cuts, so that its k-th entry very probably lies between them."""
+    keep_apart()
     samples, index = block.samples, block.first_part
     keys, places = pointer(lane.keys_at, 0, key_of(zero)), pointer(lane.places_at, 0, np.int32(0))
     noise, stride = np.uint64(attempt), cell.size / max(samples, 1)
@@ -98,6 +101,7 @@ def bracket(job: Any, lane: Any, block: Any, cell: Any, attempt: int, zero: Any)
 
 @compiled
 def _collect_peak(job: Any, lane: Any, block: Any, tile: int, zero: Any) -> None:
+    keep_apart()
     best = part_at(job.parts_at, block.first_part)
     for index in range(block.first_part, block.end_part):
         if part_at(job.parts_at, index).m_peak > best.m_peak:
@@ -111,6 +115,7 @@ def _collect_peak(job: Any, lane: Any, block: Any, tile: int, zero: Any) -> None
 @compiled
 def settle(job: Any, me: int, lanes: int, block: Any, cell: Any, zero: Any) -> bool:
     """Turn the bracket into the exact cut and complete the sums. False if the bracket missed."""
+    keep_apart()
     lane = lane_at(job.lanes_at, me)
     if cell.k == cell.size:
         return True

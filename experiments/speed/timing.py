@@ -1,0 +1,93 @@
+"""What the speed benchmarks share: models, gradients, and a side-by-side timer."""
+
+import functools
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+import torchvision
+from sklearn.datasets import load_digits
+from torch import Tensor
+
+import torchfw
+
+MODELS = ("resnet18", "resnet50", "mobilenet_v3_small")
+SGD_OPTIONS = {"lr": 0.01, "momentum": 0.9, "weight_decay": 5e-4}
+Maker = Callable[[list[Tensor]], torch.optim.Optimizer]
+Gradients = list[list[Tensor]]  # for each of a few steps, one for each tensor
+
+
+def fused_sgd(params: list[Tensor]) -> torch.optim.Optimizer:
+    return torch.optim.SGD(params, **SGD_OPTIONS, fused=True)
+
+
+def sfw(constraint: dict[str, Any], **options: Any) -> Maker:
+    return functools.partial(torchfw.SFW, **{**SGD_OPTIONS, **options}, constraint=constraint)
+
+
+@functools.cache
+def recorded(name: str, steps: int = 4) -> tuple[list[Tensor], Gradients]:
+    """A model's weights, and its gradients from consecutive steps of training on the digits."""
+    torch.manual_seed(0)
+    model = torchvision.models.get_model(name)
+    images, labels = map(torch.tensor, load_digits(return_X_y=True))
+    images = torch.nn.functional.interpolate(images.float().view(-1, 1, 8, 8) / 16, size=64)
+    optimizer, history = fused_sgd(list(model.parameters())), []
+    for batch in torch.randperm(len(labels)).split(8)[: 2 * steps]:
+        optimizer.zero_grad()
+        logits = model(images[batch].expand(-1, 3, -1, -1))
+        torch.nn.functional.cross_entropy(logits, labels[batch]).backward()
+        optimizer.step()
+        history.append([param.grad for param in model.parameters()])
+    return [param.detach() for param in model.parameters()], history[-steps:]
+
+
+def generated(
+    weights: Sequence[Tensor], make: Callable[[int, int], Tensor], steps: int = 4
+) -> Gradients:
+    """Gradients from `make(size, step)`."""
+    return [[make(w.numel(), step).view(w.shape) for w in weights] for step in range(steps)]
+
+
+def gaussian(size: int, step: int) -> Tensor:
+    return torch.randn(size) * 0.01
+
+
+def step_seconds(
+    makers: Sequence[Maker], weights: Sequence[Tensor], gradients: Gradients, rounds: int
+) -> list[float]:
+    """The median time of each optimizer's step. They take turns, each on its own weights."""
+    params = [[weight.clone().requires_grad_() for weight in weights] for _ in makers]
+    optimizers = [make(own) for make, own in zip(makers, params, strict=True)]
+    times: list[list[float]] = [[] for _ in makers]
+    for index in range(3 + rounds):
+        for turn, (optimizer, own, record) in enumerate(
+            zip(optimizers, params, times, strict=True)
+        ):
+            # Each reads other gradients than the last, so that none finds them warm in the cache.
+            for param, grad in zip(
+                own, gradients[(index + 2 * turn) % len(gradients)], strict=True
+            ):
+                param.grad = grad
+            record.append(seconds(optimizer.step, weights[0].device))
+    return [statistics.median(record[3:]) for record in times]
+
+
+def seconds(work: Callable[[], Any], device: torch.device | None = None) -> float:
+    wait = torch.get_device_module(device or "cpu").synchronize
+    wait()
+    start = time.perf_counter()
+    work()
+    wait()
+    return time.perf_counter() - start
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Markdown, a row at a time."""
+    print("| " + " | ".join(header) + " |\n|" + " --- |" * len(header))
+    for row in rows:
+        cells = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row)
+        print("| " + " | ".join(cells) + " |", flush=True)
+    print()

@@ -1,0 +1,66 @@
+"""Lightning and Accelerate each train, save and resume."""
+
+import lightning
+import pytest
+import torch
+from accelerate import Accelerator
+from helpers import examples, loss_of, network, same_bits, train
+
+import torchfw as fw
+
+
+def optimizer_for(model):
+    groups = [
+        {"params": model[0].parameters(), "constraint": fw.KSparsePolytope(fraction=0.2)},
+        {"params": model[3].parameters()},
+    ]
+    return fw.SFW(groups, lr=0.05, momentum=0.9)
+
+
+def unbroken(steps):
+    model = network()
+    start = loss_of(model).item()
+    assert train(model, optimizer_for(model), steps) < start
+    return list(model.parameters())
+
+
+class Classifier(lightning.LightningModule):
+    def __init__(self, seed):
+        super().__init__()
+        self.model = network(seed)
+
+    def training_step(self, batch):
+        return torch.nn.functional.cross_entropy(self.model(batch[0]), batch[1])
+
+    def configure_optimizers(self):
+        return optimizer_for(self.model)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_lightning(tmp_path):
+    data = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(*examples()), batch_size=16)
+    off = dict.fromkeys(
+        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
+    )
+    trainer = lightning.Trainer(max_epochs=3, accelerator="cpu", **off)
+    trainer.fit(Classifier(seed=0), data)
+    trainer.save_checkpoint(tmp_path / "last.ckpt")
+    resumed = Classifier(seed=1)
+    lightning.Trainer(max_epochs=6, accelerator="cpu", **off).fit(
+        resumed, data, ckpt_path=tmp_path / "last.ckpt"
+    )
+    assert same_bits(resumed.parameters(), unbroken(6))
+
+
+def test_accelerate(tmp_path):
+    for seed in (0, 1):
+        accelerator, model = Accelerator(cpu=True), network(seed)
+        model, optimizer = accelerator.prepare(model, optimizer_for(model))
+        if seed:
+            accelerator.load_state(tmp_path)
+        for _ in range(3):
+            optimizer.zero_grad()
+            accelerator.backward(loss_of(model))
+            optimizer.step()
+        accelerator.save_state(tmp_path)
+    assert same_bits(model.parameters(), unbroken(6))

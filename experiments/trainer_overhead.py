@@ -71,6 +71,7 @@ def bare_epoch(config: Config, world: World) -> float:
 
 
 def measure(overrides: list[str], rounds: int, world: World) -> list[dict[str, float]]:
+    overrides = [*overrides, "optimizer.weight_decay=0"]  # The same work for every contender
     configs = {n: load_config(f"fashion_cnn_{n}", overrides) for n in ("sgd", "l2", "k_sparse")}
     return [
         {"bare": bare_epoch(configs["sgd"], world)}

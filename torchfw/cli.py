@@ -1,6 +1,7 @@
 """The `torchfw` command. Each subcommand imports its own code, so that `--help` needs no torch."""
 
 import argparse
+import io
 import os
 import re
 import sys
@@ -31,6 +32,8 @@ examples:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     args = _parse(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Not every terminal can show every path.
+        sys.stdout.reconfigure(errors="backslashreplace")
     if missing := [module for module in _TRAIN_EXTRA if find_spec(module) is None]:
         return _fail(f'{missing[0]} is missing; install the extra: pip install "torchfw[train]"')
     try:

@@ -148,6 +148,6 @@ def test_shipped_configs_load_by_name_and_survive_being_resolved(path):
 
 
 def test_every_key_is_documented():
-    page = (ROOT / "docs/configuration.md").read_text()
+    page = (ROOT / "docs/configuration.md").read_text("utf-8")
     names = {key.rpartition(".")[2] for key in dotted_keys(Config)}
     assert [name for name in names if f"`{name}`" not in page] == []

@@ -87,7 +87,7 @@ def test_a_sweep_outlives_a_kill_and_failures_and_selects_on_validation(cli, ass
         return EventAccumulator(str(folder)).Reload().PluginTagToContent("hparams")[tag]
 
     columns = metadata.parse_experiment_plugin_data(hparams("out", metadata.EXPERIMENT_TAG))
-    assert columns.hparam_infos[0].name == "optimizer.lr"
+    assert [column.name for column in columns.hparam_infos if column.differs] == ["optimizer.lr"]
     row = hparams(Path("out", planned[2].path), metadata.SESSION_START_INFO_TAG)
     row = metadata.parse_session_start_info_plugin_data(row)
     assert row.hparams["optimizer.lr"].number_value == 0.1

@@ -1,5 +1,7 @@
+import io
 import json
 import math
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +12,7 @@ import torch.nn.functional as F
 from torch.utils.tensorboard import SummaryWriter
 
 from torchfw import SFW, L2Ball, log_optimizer
+from torchfw.cli import main
 from torchfw.training.config import ModelConfig, OptimizerConfig, TrainConfig, load_config
 from torchfw.training.models import build_model
 from torchfw.training.optimizers import build_optimizer, lr_factor
@@ -53,6 +56,10 @@ def test_nothing_is_overwritten(cli, tiny):
     assert summary("runs/tiny")["train_loss"] != summary("runs/tiny-2")["train_loss"]
     assert "already holds a run" in cli.error("train", tiny, "--out", "runs/tiny")
     assert "is not a run" in cli.error("train", tiny, "--out", "runs", "--resume")
+    Path("config.yaml").write_text(tiny.read_text())
+    assert "is not a run" in cli.error("train", "config.yaml", "--out", ".", "--resume")
+    Path("runs/tiny/checkpoint.pt").unlink()
+    assert "already finished" in cli("train", "--out", "runs/tiny", "--resume")
     assert "is a file" in cli.error("train", tiny, "--out", tiny)
 
 
@@ -185,6 +192,19 @@ def test_log_optimizer_in_a_loop_of_ones_own(tmp_path):
         | {"layer_norm_ratio/w": 0.125, "layer_near_zero/w": 0.5}
     )
     assert events.Histograms("weights/w")[0].step == 7
+
+
+def test_output_survives_a_terminal_without_unicode(tiny, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main(["train", str(tiny), "--out", "猫"]) == 0
+    assert rb"Saved in \u732b" in sys.stdout.buffer.getvalue()
+
+
+@pytest.mark.parametrize("page", ["training.md", "sweeps.md"])
+def test_the_manuals_examples_run(page):
+    text = (Path(__file__).parents[2] / "docs" / page).read_text("utf-8")
+    (example,) = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    exec(example, {})
 
 
 def test_help_needs_no_torch():

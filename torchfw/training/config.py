@@ -194,9 +194,10 @@ def to_config(document: Document) -> Config:
 def require_same(saved: dict[str, Any], now: dict[str, Any], folder: Path) -> None:
     """Refuse to go on in a folder that was started with other settings."""
     changes = [
-        f"{key} was {describe(saved.get(key))}, now {describe(now.get(key))}"
-        for key in saved | now
-        if saved.get(key) != now.get(key)
+        f"{key} was {describe(saved[key])}, now {describe(now[key])}"
+        for key in saved
+        # A key on one side only comes of a changed name, or of a later release.
+        if key in now and saved[key] != now[key]
     ]
     if changes:
         raise UserError(

@@ -9,7 +9,7 @@ import json
 import math
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Collection
 from contextlib import suppress
 from io import BytesIO
 from pathlib import Path
@@ -18,6 +18,7 @@ from typing import Any
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import summary_v2 as hparams
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
 from torch.utils.tensorboard.summary import histogram
@@ -27,7 +28,6 @@ from torchfw.training.fields import dotted_keys
 from torchfw.training.storage import METRICS, VERSION, parse_record, writing
 
 EVENTS = "events.out.tfevents.*.torchfw"
-# TensorBoard's HParams table opens with its first five columns of each kind.
 _LEADING = ("optimizer.name", "optimizer.constraint", "optimizer.lr", "model.name", "data.name")
 _HPARAM_METRICS = ("val/accuracy", "test/accuracy", "train/loss", "fw/gap", "fw/exact_gap")
 
@@ -121,10 +121,17 @@ def hyperparameters(config: Config) -> Summary:
     return hparams.hparams_pb(row)
 
 
-def hyperparameter_columns(first: Iterable[str] = ()) -> Summary:
+def hyperparameter_columns(first: Collection[str] = _LEADING) -> Summary:
     """The HParams view's columns: all of them, as TensorBoard takes one run's list for all runs."""
     keys = [key for key in dotted_keys(Config) if key.count(".") == 1 and key not in INCIDENTAL]
-    return hparams.hparams_config_pb(
-        [hparams.HParam(key) for key in dict.fromkeys([*first, *_LEADING, *keys])],
+    summary = hparams.hparams_config_pb(
+        [hparams.HParam(key) for key in dict.fromkeys([*first, *keys])],
         [hparams.Metric(tag) for tag in _HPARAM_METRICS],
     )
+    # The view opens on the columns marked as differing, which the call above cannot mark.
+    plugin = summary.value[0].metadata.plugin_data
+    content = HParamsPluginData.FromString(plugin.content)
+    for column in content.experiment.hparam_infos:
+        column.differs = column.name in first
+    plugin.content = content.SerializeToString()
+    return summary

@@ -84,9 +84,11 @@ def read_results(folder: Path) -> list[dict[str, Any]]:
 
 def _finished_trainer(folder: Path) -> Trainer:
     checkpoint = storage.load_checkpoint(folder)
-    if checkpoint is None or not (folder / storage.SUMMARY).exists():
+    if not (folder / storage.SUMMARY).exists():
         command = f"torchfw train --out {storage.shell_word(folder)} --resume"
         raise UserError(f"{folder} is not a finished run; finish it with: {command}")
+    if checkpoint is None:
+        raise UserError(f"{folder} has no {storage.CHECKPOINT}, so there are no weights to prune")
     config = load_config(folder / storage.CONFIG)
     require_same(checkpoint["settings"], config.settings(), folder)
     try:

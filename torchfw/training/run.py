@@ -85,16 +85,20 @@ def _open(folder: Path, config: Config, resume: bool) -> tuple[Any, dict[str, An
     """Check that this run may use the folder. Return its summary and checkpoint, if any."""
     checkpoint = None
     if not storage.is_unused(folder):
+        not_a_run = UserError(f"{folder} is not empty, and is not a run; choose another --out")
         if not (folder / CONFIG).exists():
-            raise UserError(f"{folder} is not empty, and is not a run; choose another --out")
+            raise not_a_run
         if not resume:
             raise UserError(f"{folder} already holds a run; add --resume, or choose another --out")
-        require_same(load_config(folder / CONFIG).settings(), config.settings(), folder)
-        if checkpoint := storage.load_checkpoint(folder):
+        saved, checkpoint = load_config(folder / CONFIG), storage.load_checkpoint(folder)
+        require_same(saved.settings(), config.settings(), folder)
+        if checkpoint:
             require_same(checkpoint["settings"], config.settings(), folder)
-            if (folder / SUMMARY).exists():
-                return storage.read_json(folder / SUMMARY, "test_accuracy", "seconds"), None
-        (folder / SUMMARY).unlink(missing_ok=True)
+        if (folder / SUMMARY).exists():
+            return storage.read_json(folder / SUMMARY, "test_accuracy", "seconds"), None
+        # A config.yaml that a person wrote must not be replaced by the resolved one.
+        if not checkpoint and (folder / CONFIG).read_bytes() != saved.to_yaml().encode():
+            raise not_a_run
     storage.write_file(folder / CONFIG, config.to_yaml())
     return None, checkpoint
 

@@ -122,9 +122,10 @@ def load_checkpoint(folder: Path) -> dict[str, Any] | None:
         raise
     except Exception:  # Damage surfaces as almost any kind.
         outcome = f"go on from {PREVIOUS}" if len(present) > 1 else "train from the start"
-        raise UserError(
-            f"{path} is damaged; restore it from a copy, or move it away and --resume to {outcome}"
-        ) from None
+        remedy = f"move it away and --resume to {outcome}"
+        if (folder / SUMMARY).exists():
+            remedy = f"repeat the run: torchfw train {shell_word(folder / CONFIG)}"
+        raise UserError(f"{path} is damaged; restore it from a copy, or {remedy}") from None
     check_version(state.get("version") if isinstance(state, dict) else None, VERSION, path)
     for key in ("model", "optimizer", "settings", "data", "progress", "logs"):
         if key not in state:

@@ -146,7 +146,7 @@ class Trainer:
         self.check_health()
         self.world.copy_from_first(self.model.buffers())
         scalars = self._score("val") if len(self.data.val) else {}
-        if len(self.gap_split) and hasattr(self.optimizer, "exact_gap"):
+        if len(self.gap_split) and any(g.get("constraint") for g in self.optimizer.param_groups):
             fill_gradients(self.model, self.data, self.gap_split, self.world)
             add_l1_penalty(self.weights, self.config.optimizer.l1_penalty)
             scalars["fw/exact_gap"] = self.optimizer.exact_gap()

@@ -10,6 +10,9 @@ RULES = ("gradient", "diameter", "constant", "sublinear", "short")
 GRADIENT, DIAMETER, CONSTANT, SUBLINEAR, SHORT = range(len(RULES))
 # Rules that evaluate the objective along the segment; see line_search.py.
 SEARCHES = ("line_search", "backtracking")
+# ‖v − θ‖² is cheap to get as ‖v‖² − 2⟨v, θ⟩ + ‖θ‖², but below this share of ‖v‖² + ‖θ‖² that
+# leaves too few digits, and it must be summed term by term.
+CANCELLED = 0.02
 
 
 def step_size(

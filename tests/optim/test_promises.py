@@ -145,7 +145,7 @@ def test_a_tensor_that_starts_at_zero_can_learn(sfw, start):
     for _ in range(100):
         theta.grad = theta.detach() - 1
         optimizer.step()
-    assert optimizer.stats()[0]["radius"] == pytest.approx(30 * 0.1 * 2)
+    assert optimizer.stats()[0]["radius"] == pytest.approx(100 * 0.1 * 2)
     assert theta.tolist() == pytest.approx([1] * 4, rel=1e-3)
 
 

@@ -12,7 +12,7 @@ from .builtin import BuiltIn
 from .cells import Cells, Held, Shape
 from .checks import number, positive
 
-DEFAULT_SCALE = 30.0
+DEFAULT_SCALE = 100.0  # measured: see experiments/default_size.py
 # A tensor with no entry above NEAR_ZERO says nothing about the size it should grow to, so its
 # relative radius is measured as though every entry were STAND_IN.
 NEAR_ZERO = 1e-3

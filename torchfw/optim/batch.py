@@ -60,7 +60,7 @@ class Pack:
         pairs = zip(map(target, self.members), self.layout.split(lines), strict=True)
         copies = [(flat, part) for flat, part in pairs if flat is not None]
         if copies:
-            torch._foreach_copy_(*map(list, zip(*copies, strict=True)))
+            torch._foreach_copy_([flat for flat, _ in copies], [part for _, part in copies])
 
     def store_weights(self, lines: Tensor, members: Collection[Member]) -> None:
         alias = self.members[0].alias

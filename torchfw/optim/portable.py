@@ -50,7 +50,8 @@ class Segment:
             moves, unit, r = pack.spread(heading.moving), pack.spread(m_unit), pack.spread(radius)
             own_unit = unit
             if batch.scope == "row":
-                moves = moves & (peaks > 0)
+                # A row without a direction stays. Rows of one entry are as in the ℓ∞ ball.
+                moves = moves & ((peaks > 0) | (m.shape[1] == 1))
                 own_unit = unit_of(choose(moves, peaks, 0))
             if checks_norm:
                 norm = constraint.raw_norm if ordinary else constraint.cell_norm

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..constraints import Constraint, L2Ball
 from ..constraints.ball import Ball
 from ..step_rules import RULES, SEARCHES
-from . import fused, search
+from . import fused, in_place, search
 from .alerts import warn_of_skips
 from .base import ConstrainedOptimizer
 from .feasibility import AUDIT_PERIOD, audit
@@ -117,8 +117,9 @@ class SFW(ConstrainedOptimizer):
 def _step_by_rule(group: Group) -> None:
     free = group.constraint is None
     rule = 0 if free else RULES.index(group.options["step_rule"])
-    # The kernel takes the ordinary steps, and leaves the rest untouched for the portable path.
+    # Each fast path takes the ordinary steps that it can, and leaves the rest untouched.
     left = fused.step(group, rule)
+    left = in_place.step(group, left, rule) if left else left
     for batch in group.batches(left) if left else ():
         heading = Heading(batch, group.settings)
         if free:

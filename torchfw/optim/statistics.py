@@ -38,7 +38,13 @@ def exact_gap(group: Group) -> float:
 
 
 def group_stats(group: Group, index: int, has_gap: bool) -> dict[str, Any]:
-    blank = {"gap": None, "step_size": None, "radius": None, "norm_ratio": None, "skipped": 0}
+    blank: dict[str, Any] = {
+        "gap": None,
+        "step_size": None,
+        "radius": None,
+        "norm_ratio": None,
+        "skipped": 0,
+    }
     tensors = {name: dict(blank) for name in tensor_names(group.options, index)}
     for member, row in zip(group.members, group.table.tolist(), strict=True):
         scalars, entry = Scalars(*row), tensors[member.name]

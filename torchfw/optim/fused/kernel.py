@@ -29,14 +29,12 @@ from .machine import (
     take_next_block,
     tensor_at,
 )
-from .passes import apply, remeasure, survey, write_keys
+from .passes import apply, remeasure, set_cut, survey, take_peak, write_keys
 from .tables import BLOCK_RECORD, FREE, SIGNS
-from .top_k import EVERYWHERE, bracket, select, set_cut, settle
+from .top_k import EVERYWHERE, bracket, select, settle
 
 _ATTEMPTS = 3
 _BLOCK_BYTES = BLOCK_RECORD.itemsize
-# Where ‖v − θ‖² is less than this share of ‖v‖² + ‖θ‖², the sums have too few digits left.
-_CANCELLED = 0.02
 _step_size, _gain, _weigh = (
     exact(step_rules.step_size),
     exact(gradient_gain),
@@ -72,12 +70,12 @@ def _step(job: Any, index: int, me: int, rank: int, team: int, zero: Any) -> Non
     for attempt in range(_ATTEMPTS):
         if rank == 0:
             cell.boost = 1.0
-            if not job.by_rows:
+            if not block.by_rows:
                 bracket(job, lane, block, cell, attempt, zero)
         _wait(job, team)
         lane.found = 0
         for i in range(first, end):
-            if job.by_rows:
+            if block.by_rows:
                 _survey_rows(job, lane, leader, part_at(job.parts_at, i), cell, zero)
             else:
                 survey(job, lane, part_at(job.parts_at, i), cell, zero)
@@ -96,12 +94,12 @@ def _step(job: Any, index: int, me: int, rank: int, team: int, zero: Any) -> Non
         for start in range(0, part.size, cell.size):
             run = part
             own = cell
-            if job.by_rows:
+            if block.by_rows:
                 run = part_at(lane.row_at, 0)
                 own = cell_at(leader.cells_at, _enter_row(run, part, start, cell.size))
             alpha = block.alpha * own.moves
             apply(
-                job, lane, run, own, alpha, job.lr if job.kind == FREE else alpha * own.pull, zero
+                job, lane, run, own, alpha, job.lr if cell.kind == FREE else alpha * own.pull, zero
             )
     _wait(job, team)
     if rank == 0:
@@ -143,14 +141,14 @@ def _enter_row(row: Any, part: Any, start: int, width: int) -> int:
 @compiled
 def _survey_rows(job: Any, lane: Any, leader: Any, part: Any, like: Any, zero: Any) -> None:
     keep_apart()
-    part.gap = part.distance = part.mm = 0.0
-    part.m_peak = part.theta_peak = 0
+    part.gap = part.distance = part.mm = part.theta_theta = 0.0
+    part.m_peak = 0
     for start in range(0, part.size, like.size):
         row = part_at(lane.row_at, 0)
         cell = cell_at(leader.cells_at, _enter_row(row, part, start, like.size))
-        cell.size, cell.k, cell.boost = like.size, like.k, 1.0
+        cell.kind, cell.size, cell.k, cell.boost = like.kind, like.size, like.k, 1.0
         key, last = 0, EVERYWHERE
-        if cell.k < cell.size:
+        if 1 < cell.k < cell.size:
             write_keys(job, lane, row, row.offset, row.size, zero)
             key, last = select(pointer(lane.keys_at, 0, key_of(zero)), cell.size, cell.k)
         set_cut(cell, key, last)
@@ -159,14 +157,14 @@ def _survey_rows(job: Any, lane: Any, leader: Any, part: Any, like: Any, zero: A
             # The momentum of a dead neuron dwindles until its square vanishes.
             cell.boost = _limit(zero) ** 2
             survey(job, lane, row, cell, zero)
+        if cell.k == 1:
+            take_peak(job, lane, row, cell, zero)
         _aim(job, lane, lane.row_at, 0, 1, cell, zero)
         part.gap += row.gap / cell.boost
         part.distance += row.distance
         part.mm += row.mm / cell.boost / cell.boost
-        part.m_peak, part.theta_peak = (
-            max(part.m_peak, row.m_peak),
-            max(part.theta_peak, row.theta_peak),
-        )
+        part.theta_theta += row.theta_theta
+        part.m_peak = max(part.m_peak, row.m_peak)
 
 
 @compiled
@@ -185,7 +183,7 @@ def _aim(job: Any, lane: Any, parts_at: int, first: int, end: int, cell: Any, ze
         theta_peak, m_peak = max(theta_peak, part.theta_peak), max(m_peak, part.m_peak)
     radius = _scalars(job, part_at(parts_at, first))[COLUMN.radius]
     # The set's norm of θ; for k-support, a lower bound.
-    if job.kind == SIGNS:
+    if cell.kind == SIGNS:
         pull, norm = radius, max(np.float64(magnitude(theta_peak, zero)), theta_l1 / cell.k)
     else:
         pull, norm = radius / math.sqrt(w_w), math.sqrt(theta_theta)
@@ -203,7 +201,9 @@ def _aim(job: Any, lane: Any, parts_at: int, first: int, end: int, cell: Any, ze
                 + pull * pull * part.w_w
             )
         distance += part.distance
-    if cell.moves and distance < _CANCELLED * (shrink * shrink * theta_theta + pull * pull * w_w):
+    if cell.moves and distance < step_rules.CANCELLED * (
+        shrink * shrink * theta_theta + pull * pull * w_w
+    ):
         for i in range(first, end):
             remeasure(job, lane, part_at(parts_at, i), cell, zero)
 
@@ -217,7 +217,7 @@ def _decide(job: Any, me: int, team: int, block: Any, cell: Any, zero: Any) -> b
     m_peak, t, weight = 0, 0.0, 0.0
     for i in range(first, end):
         part = part_at(job.parts_at, i)
-        if not (magnitude(part.m_peak, zero) < limit and magnitude(part.theta_peak, zero) < limit):
+        if not (magnitude(part.m_peak, zero) < limit and part.theta_theta < limit * limit):
             return False
         m_peak = max(m_peak, part.m_peak)
         if i == end - 1 or part_at(job.parts_at, i + 1).tensor != part.tensor:
@@ -225,14 +225,14 @@ def _decide(job: Any, me: int, team: int, block: Any, cell: Any, zero: Any) -> b
                 return False
             scalars, m_peak = _scalars(job, part), 0
             t, weight = max(t, scalars[COLUMN.step]), max(weight, _weights(job, scalars)[1])
-    if job.kind == FREE:
+    if cell.kind == FREE:
         cell.shrink, cell.moves, block.alpha = 1.0, 1.0, 0.0
         return True
 
     radius = _scalars(job, part_at(job.parts_at, first))[COLUMN.radius]
     if not 1 / limit < radius < limit:
         return False
-    if not job.by_rows:
+    if not block.by_rows:
         if not settle(job, me, team, block, cell, zero):
             return False
         _aim(job, lane_at(job.lanes_at, me), job.parts_at, first, end, cell, zero)

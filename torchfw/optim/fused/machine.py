@@ -91,6 +91,20 @@ def magnitude(_, key, like):
 
 
 @intrinsic
+def sign_or_self(_, x, signs):
+    """±1 with the sign of x if `signs`, else x; by masks, since a branch would be taken per vector."""
+
+    def emit(context, builder, signature, args):
+        bits, real = ir.IntType(x.bitwidth), args[0].type
+        keep = builder.select(args[1], bits(-(2 ** (x.bitwidth - 1))), bits(-1))
+        one = builder.select(args[1], builder.bitcast(real(1), bits), bits(0))
+        kept = builder.and_(builder.bitcast(args[0], bits), keep)
+        return builder.bitcast(builder.or_(kept, one), real)
+
+    return x(x, types.boolean), emit
+
+
+@intrinsic
 def fma(_, a, b, c):
     """a·b + c, rounded the same way wherever it stands, so both passes see the same direction."""
 
@@ -100,6 +114,20 @@ def fma(_, a, b, c):
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
     return c(c, c, c), emit
+
+
+@intrinsic
+def prefetch(_, start, offset):
+    """Hint that the byte `offset` past `start` will be read. It need not exist."""
+
+    def emit(context, builder, signature, args):
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        where = builder.gep(builder.bitcast(args[0], byte), [args[1]])
+        builder.call(hint, [where, word(0), word(2), word(1)])
+
+    return types.void(start, types.int64), emit
 
 
 @intrinsic

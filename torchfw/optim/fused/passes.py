@@ -18,11 +18,16 @@ from .machine import (
     key_of,
     lowest_bit,
     pointer,
+    prefetch,
+    sign_or_self,
+    spliced,
     summing,
     tensor_at,
 )
 from .tables import SIGNS, TILE
 
+# What a survey gathers beyond the sums of m² and θm and θ², and m's peak.
+_NO_MORE, _THETA_L1, _VERTEX, _CANDIDATES, _EVERYTHING = 0, 1, 2, 4, 7
 _gain = exact(gradient_gain)
 
 
@@ -57,9 +62,22 @@ def direction(theta: Any, grad: Any, buffer: Any, sgd: Any) -> Any:
 @exact
 def outline(m: Any, key: Any, bar: Any, signs: bool, zero: Any) -> Any:
     """An entry of w, the vertex before it is scaled and negated."""
-    one = cast(1, zero)
-    sign = one if m > zero else -one if m < zero else zero
-    return (sign if signs else m) if key > bar else zero
+    return sign_or_self(m, signs) if key > max(bar, key_of(zero)) else zero
+
+
+@exact
+def _look_ahead(thetas: Any, grads: Any, buffers: Any, size: int) -> None:
+    """Touch the next tile's pages now: the hardware's own prefetch stops at each page's end."""
+    for offset in range(4 * TILE, 4 * (TILE + size), 1024):
+        prefetch(thetas, offset)
+        prefetch(grads, offset)
+        prefetch(buffers, offset)
+
+
+@exact
+def set_cut(cell: Any, key: int, last: int) -> None:
+    cell.upper = cell.lower = key
+    cell.upper_last = cell.lower_last = last
 
 
 @exact
@@ -74,6 +92,52 @@ def next_tile(part: Any, cell: Any, at: int, zero: Any) -> Any:
     return size, upper, cast(cell.lower - (place < cell.lower_last), key)
 
 
+@spliced
+def _add_tile(job: Any, lane: Any, part: Any, cell: Any, at: int, need: int, zero: Any) -> Any:
+    """Add one tile to a part's sums. `need` is a constant, so what it rules out costs nothing."""
+    size, upper, lower = next_tile(part, cell, at, zero)
+    thetas, grads, buffers, sgd = stream(job, lane, part, at, zero)
+    _look_ahead(thetas, grads, buffers, size)
+    flags, boost = pointer(lane.flags_at, 0, np.uint8(0)), cast(cell.boost, zero)
+    mm = theta_m = theta_theta = theta_l1 = w_m = w_theta = w_w = zero
+    m_peak = theta_peak = taken = key_of(zero)
+    signs = cell.kind == SIGNS
+    for i in range(size):
+        theta = thetas[i]
+        m, _ = direction(theta, grads[i], buffers[i], sgd)
+        key = key_of(m)
+        m *= boost
+        mm += m * m
+        theta_m += theta * m
+        theta_theta += theta * theta
+        m_peak = max(m_peak, key)
+        if need & _THETA_L1:
+            theta_l1 += abs(theta)
+        if need & _VERTEX:
+            w = outline(m, key, upper, signs, zero)
+            w_m += w * m
+            w_theta += w * theta
+            w_w += w * w
+            theta_peak = max(theta_peak, key_of(theta))
+        if need & _CANDIDATES:
+            taken = cast(taken + (key > upper), key)
+            flags[i] = (key > lower) & (key <= upper)
+    if need == _NO_MORE:
+        w_m, w_theta, w_w = mm, theta_m, mm
+    part.mm += mm
+    part.theta_m += theta_m
+    part.theta_theta += theta_theta
+    part.theta_l1 += theta_l1
+    part.w_m += w_m
+    part.w_theta += w_theta
+    part.w_w += w_w
+    part.taken += taken
+    part.theta_peak = max(part.theta_peak, theta_peak)
+    if m_peak > part.m_peak:
+        part.m_peak, part.m_peak_at = m_peak, at
+    return size, lower < upper
+
+
 @summing
 def survey(job: Any, lane: Any, part: Any, cell: Any, zero: Any) -> None:
     """The first pass: a part's sums over the entries above the upper cut, and its candidates."""
@@ -81,62 +145,56 @@ def survey(job: Any, lane: Any, part: Any, cell: Any, zero: Any) -> None:
     part.taken = part.found = part.m_peak = part.m_peak_at = part.theta_peak = 0
     part.mm = part.theta_m = part.theta_theta = part.theta_l1 = 0.0
     part.w_m = part.w_theta = part.w_w = 0.0
-    flags, boost = pointer(lane.flags_at, 0, np.uint8(0)), cast(cell.boost, zero)
-    signs, at = job.kind == SIGNS, 0
+    at = 0
     while at < part.size:
-        size, upper, lower = next_tile(part, cell, at, zero)
-        thetas, grads, buffers, sgd = stream(job, lane, part, at, zero)
-        mm = theta_m = theta_theta = theta_l1 = w_m = w_theta = w_w = taken = zero
-        m_peak = theta_peak = key_of(zero)
-        for i in range(size):
-            theta = thetas[i]
-            m, _ = direction(theta, grads[i], buffers[i], sgd)
-            key = key_of(m)
-            m *= boost
-            w = outline(m, key, upper, signs, zero)
-            mm += m * m
-            theta_m += theta * m
-            theta_theta += theta * theta
-            theta_l1 += abs(theta)
-            w_m += w * m
-            w_theta += w * theta
-            w_w += w * w
-            taken += cast(key > upper, zero)
-            m_peak, theta_peak = max(m_peak, key), max(theta_peak, key_of(theta))
-            flags[i] = (key > lower) & (key <= upper)
-        part.mm += mm
-        part.theta_m += theta_m
-        part.theta_theta += theta_theta
-        part.theta_l1 += theta_l1
-        part.w_m += w_m
-        part.w_theta += w_theta
-        part.w_w += w_w
-        part.taken += int(taken)
-        part.theta_peak = max(part.theta_peak, theta_peak)
-        if m_peak > part.m_peak:
-            part.m_peak, part.m_peak_at = m_peak, at
-        if lower < upper:
-            for start in range(0, size, 64):
-                word = flag_bits(lane.flags_at + start)
-                if size - start < 64:
-                    word &= (1 << (size - start)) - 1
-                while word:
-                    collect(job, lane, part, at + start + lowest_bit(word), zero)
-                    word &= word - 1
+        if cell.k == cell.size and cell.kind != SIGNS:
+            size, flagged = _add_tile(job, lane, part, cell, at, _NO_MORE, zero)
+        elif cell.k == cell.size:
+            size, flagged = _add_tile(job, lane, part, cell, at, _VERTEX, zero)
+        elif cell.k == 1:
+            size, flagged = _add_tile(job, lane, part, cell, at, _THETA_L1, zero)
+        else:
+            size, flagged = _add_tile(job, lane, part, cell, at, _EVERYTHING, zero)
+        if flagged:
+            _collect(job, lane, part, at, size, zero)
         at += size
 
 
 @exact
-def collect(job: Any, lane: Any, part: Any, at: int, zero: Any) -> None:
-    """Add an entry to this thread's candidates. Those that do not fit are only counted."""
-    if lane.found < lane.capacity:
-        thetas, grads, buffers, sgd = stream(job, lane, part, at, zero)
-        m, _ = direction(thetas[0], grads[0], buffers[0], sgd)
-        pointer(lane.keys_at, 0, key_of(zero))[lane.found] = key_of(m)
-        pointer(lane.thetas_at, 0, zero)[lane.found] = thetas[0] if m > 0 else -thetas[0]
-        pointer(lane.places_at, 0, np.int32(0))[lane.found] = part.offset + at
-    lane.found += 1
-    part.found += 1
+def _collect(job: Any, lane: Any, part: Any, at: int, size: int, zero: Any) -> None:
+    """Add a tile's flagged entries to this thread's candidates. Past its room they only count."""
+    thetas, grads, buffers, sgd = stream(job, lane, part, at, zero)
+    keys, signed = pointer(lane.keys_at, 0, key_of(zero)), pointer(lane.thetas_at, 0, zero)
+    places, place = pointer(lane.places_at, 0, np.int32(0)), part.offset + at
+    flags, found, capacity = lane.flags_at, lane.found, lane.capacity
+    for start in range(0, size, 64):
+        word = flag_bits(flags + start)
+        if size - start < 64:
+            word &= (1 << (size - start)) - 1
+        while word:
+            i, j = start + lowest_bit(word), min(found, capacity)  # one spare slot takes the rest
+            m, _ = direction(thetas[i], grads[i], buffers[i], sgd)
+            keys[j], signed[j], places[j] = key_of(m), thetas[i] * sign_or_self(m, True), place + i
+            found, word = found + 1, word & (word - 1)
+    part.found += found - lane.found
+    lane.found = found
+
+
+@compiled
+def take_peak(job: Any, lane: Any, part: Any, cell: Any, zero: Any) -> None:
+    """For k = 1: cut at the part's first largest entry, and add that entry to its sums."""
+    keep_apart()
+    at, peak = part.m_peak_at, cast(part.m_peak, key_of(zero))
+    thetas, grads, buffers, sgd = stream(job, lane, part, at, zero)
+    size = min(TILE, part.size - at)
+    first = cast(size, peak)
+    for i in range(size):
+        key = key_of(direction(thetas[i], grads[i], buffers[i], sgd)[0])
+        first = min(first, cast(i if key == peak else size, peak))
+    m = direction(thetas[first], grads[first], buffers[first], sgd)[0] * cast(cell.boost, zero)
+    w = np.float64(outline(m, peak, key_of(zero), cell.kind == SIGNS, zero))
+    part.w_m, part.w_theta, part.w_w = w * m, w * thetas[first], w * w
+    set_cut(cell, part.m_peak, part.offset + at + first + 1)
 
 
 @compiled
@@ -156,7 +214,7 @@ def remeasure(job: Any, lane: Any, part: Any, cell: Any, zero: Any) -> None:
     keep_apart()
     boost, pull, shrink = cast(cell.boost, zero), cast(cell.pull, zero), cast(cell.shrink, zero)
     part.gap = part.distance = 0.0
-    signs, at = job.kind == SIGNS, 0
+    signs, at = cell.kind == SIGNS, 0
     while at < part.size:
         size, upper, _ = next_tile(part, cell, at, zero)
         thetas, grads, buffers, sgd = stream(job, lane, part, at, zero)
@@ -177,10 +235,11 @@ def apply(job: Any, lane: Any, part: Any, cell: Any, alpha: float, step: float, 
     keep_apart()
     boost, shrink = cast(cell.boost, zero), cast(cell.shrink, zero)
     fade, push = cast(-alpha, zero), cast(-step, zero)
-    signs, at = job.kind == SIGNS, 0
+    signs, at = cell.kind == SIGNS, 0
     while at < part.size:
         size, upper, _ = next_tile(part, cell, at, zero)
         thetas, grads, buffers, sgd = stream(job, lane, part, at, zero)
+        _look_ahead(thetas, grads, buffers, size)
         for i in range(size):
             m, buffer = direction(thetas[i], grads[i], buffers[i], sgd)
             w = outline(m * boost, key_of(m), upper, signs, zero)

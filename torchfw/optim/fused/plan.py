@@ -12,7 +12,7 @@ from ...constraints.builtin import scoped_diameter
 from ..group import Group
 from ..member import Member
 from . import tables
-from .tables import PART, TILE
+from .tables import PAGE, PART, TILE
 
 # Threads share the work on a block from this size on; smaller ones are dealt out whole.
 _SHARED = 2**20
@@ -46,7 +46,6 @@ class Job:
         self.members = [member for block in self.block_members for member in block]
         self.sizes = [sum(m.local.numel() for m in block) for block in self.block_members]
         self.record = np.zeros((), tables.JOB_RECORD)
-        self.record["by_rows"] = group.constraint is not None and group.constraint.scope == "row"
         self._lay_out(group.constraint)
 
         self.tensors = np.zeros(len(self.members), tables.TENSOR_RECORD)
@@ -69,19 +68,11 @@ class Job:
         index = {member: i for i, member in enumerate(self.members)}
         parts: list[tuple[int, ...]] = []
         for block, members, size in zip(self.blocks, self.block_members, self.sizes, strict=True):
-            by_rows = bool(self.record["by_rows"])
-            block["size"] = block["k"] = cell = math.prod(members[0].shape[1:]) if by_rows else size
-            if constraint is not None:
-                block["k"], signs = constraint.top_k(cell)
-                self.record["kind"] = tables.SIGNS if signs else tables.SCALED
-                block["diameter"] = scoped_diameter(
-                    constraint, members[0].shape if by_rows else (size,)
-                )
-            sampled = (0, cell) if by_rows else tables.sampling(size, int(block["k"]))
-            block["samples"], block["capacity"] = sampled
+            _describe(block, members[0].shape if len(members) == 1 else (size,), constraint)
             block["first_part"], offset = len(parts), 0
             for member in members:
-                for start, length in _pieces(member.local.numel(), cell if by_rows else 16):
+                multiple = int(block["size"]) if block["by_rows"] else 16
+                for start, length in _pieces(member.local.numel(), multiple):
                     parts.append((index[member], start, length, offset + start))
                 offset += member.local.numel()
             block["end_part"] = len(parts)
@@ -105,12 +96,13 @@ class Job:
             "cells_at": rows * tables.CELL_RECORD.itemsize,
             "row_at": tables.PART_RECORD.itemsize,
         }
-        # The spare bytes keep two threads off one cache line.
-        self.scratch = {
-            k: [np.zeros(n + 128, np.uint8) for _ in self.lanes] for k, n in needs.items()
-        }
-        for name, arrays in self.scratch.items():
-            self.lanes[name] = [array.ctypes.data for array in arrays]
+        # Each thread's arrays lie together, a page from any other's: prefetchers reach that far.
+        # The spare bytes after each array hold a candidate that overflows.
+        ends = np.cumsum([size + 64 + -size % 64 for size in needs.values()])
+        self.scratch = np.zeros((len(self.lanes), ends[-1] + 2 * PAGE), np.uint8)
+        starts = np.array([row.ctypes.data for row in self.scratch]) // PAGE * PAGE + PAGE
+        for name, offset in zip(needs, [0, *ends], strict=False):
+            self.lanes[name] = starts + offset
         self.lanes["capacity"] = capacity
         self.record["lanes_at"] = self.lanes.ctypes.data
 
@@ -144,6 +136,22 @@ class Job:
             if done.all()
             else [m for i in np.flatnonzero(done == 0) for m in self.block_members[i]]
         )
+
+
+def _describe(block: Any, shape: tuple[int, ...], constraint: Any) -> None:
+    kind, by_rows = tables.FREE, False
+    size = k = math.prod(shape)
+    if constraint is not None:
+        block["diameter"] = scoped_diameter(constraint, shape)
+        by_rows = constraint.scope == "row"
+        if by_rows and math.prod(shape[1:]) == 1:
+            kind, by_rows = tables.SIGNS, False  # an interval for each entry: the ℓ∞ ball
+        else:
+            size = math.prod(shape[1:]) if by_rows else size
+            k, signs = constraint.top_k(size)
+            kind = tables.SIGNS if signs else tables.SCALED
+    block["kind"], block["by_rows"], block["size"], block["k"] = kind, by_rows, size, k
+    block["samples"], block["capacity"] = (0, size) if by_rows else tables.sampling(size, k)
 
 
 def _address(flat: Tensor | None) -> int:

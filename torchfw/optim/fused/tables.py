@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+PAGE = 4096  # bytes
 TILE = 2048  # entries summed in working precision before the sum moves to float64
 PART = 16384  # entries in one piece of work
 DIRECT = 1024  # up to this size, top-k needs no sample
@@ -15,7 +16,7 @@ def _record(integers: str, floats: str) -> np.dtype:
 
 
 JOB_RECORD = _record(
-    "kind rule by_rows nesterov shared blocks next_block blocks_at parts_at tensors_at lanes_at "
+    "rule nesterov shared blocks next_block blocks_at parts_at tensors_at lanes_at "
     "lane_id_at lane_count_at barrier_at",
     "lr momentum dampening weight_decay sign",
 )
@@ -24,24 +25,21 @@ TENSOR_RECORD = _record("theta_at grad_at buffer_at scalars_at", "")
 # One copy of the set. Entries are ordered by (magnitude, earlier first), so a cut through that
 # order is a key and a position: it takes larger keys, and equal ones before `last`. The top k
 # are those above the upper cut, and some of the candidates between it and the lower one.
-_CELL = "size k upper upper_last lower lower_last", "boost pull shrink moves"
+_CELL = "kind size k upper upper_last lower lower_last", "boost pull shrink moves"
 CELL_RECORD = _record(*_CELL)
 # The tensors that share an α. It starts with a cell's fields, as it is one unless by rows.
 BLOCK_RECORD = np.dtype(
-    CELL_RECORD.descr + _record("first_part end_part samples capacity done", "diameter alpha").descr
+    CELL_RECORD.descr
+    + _record("by_rows first_part end_part samples capacity done", "diameter alpha").descr
 )
 # A run of one tensor's entries, and its sums. w is the vertex before it is scaled and negated.
 PART_RECORD = _record(
     "tensor start size offset taken found m_peak m_peak_at theta_peak",
     "mm theta_m theta_theta theta_l1 w_m w_theta w_w gap distance",
 )
-# A thread's scratch space, padded so that no two threads write to one cache line.
-LANE_RECORD = np.dtype(
-    _record(
-        "keys_at thetas_at places_at flags_at no_buffer_at cells_at row_at found capacity", ""
-    ).descr
-    + [("padding", "i8", 16)]
-)
+# A thread's scratch space, padded to keep threads' writes apart.
+_LANE = "keys_at thetas_at places_at flags_at no_buffer_at cells_at row_at found capacity"
+LANE_RECORD = np.dtype([*_record(_LANE, "").descr, ("padding", "u1", PAGE)])
 
 SPREAD = 3.0  # a bracket reaches this many standard deviations either side of the sample's guess
 
@@ -49,7 +47,7 @@ SPREAD = 3.0  # a bracket reaches this many standard deviations either side of t
 def sampling(size: int, k: int) -> tuple[int, int]:
     """How many entries to sample to bracket the k-th largest, and room for those in between."""
     if k in (1, size):
-        return 0, min(size, TILE)
+        return 0, 0
     if size <= DIRECT:
         return 0, size
     # This balances the cost of samples, which miss the cache, against that of candidates.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .machine import cast, compiled, exact, keep_apart, key_of, lane_at, magnitude, part_at, pointer
-from .passes import collect, direction, stream, write_keys
+from .passes import direction, set_cut, stream, take_peak
 from .tables import SIGNS, SPREAD
 
 EVERYWHERE = 2**62  # as the position of a cut: take every entry with this key
@@ -26,7 +26,7 @@ def _count_from(keys: Any, size: int, low: Any) -> int:
 
 
 @compiled
-def select(keys: Any, size: int, k: int) -> tuple[int, int]:
+def select(keys: Any, size: int, k: int) -> tuple[Any, int]:
     """The cut that takes the k largest of `keys`: a key, and the index after its last tie.
 
     It bisects on the key. Each count is a vectorised pass, and no order of the input is bad.
@@ -36,7 +36,7 @@ def select(keys: Any, size: int, k: int) -> tuple[int, int]:
     for i in range(size):
         low, high = min(low, keys[i]), max(high, keys[i])
     above = 0  # how many exceed `high`
-    while k > 1 and low < high:
+    while low < high:
         middle = cast(high - (high - low) // 2, low)
         count = _count_from(keys, size, middle)
         if count == k:
@@ -52,14 +52,8 @@ def select(keys: Any, size: int, k: int) -> tuple[int, int]:
     return np.int64(high), last
 
 
-@exact
-def set_cut(cell: Any, key: int, last: int) -> None:
-    cell.upper = cell.lower = key
-    cell.upper_last = cell.lower_last = last
-
-
 @compiled
-def _cut_among(lane: Any, size: int, k: int, zero: Any) -> tuple[int, int]:
+def _cut_among(lane: Any, size: int, k: int, zero: Any) -> tuple[Any, int]:
     """The cut through the whole cell that takes k of the `size` entries in the scratch space."""
     keep_apart()
     if k < 1:
@@ -74,6 +68,9 @@ def _cut_among(lane: Any, size: int, k: int, zero: Any) -> tuple[int, int]:
 def bracket(job: Any, lane: Any, block: Any, cell: Any, attempt: int, zero: Any) -> None:
     """Set a cell's two cuts, so that its k-th entry very probably lies between them."""
     keep_apart()
+    if cell.k in (1, cell.size):  # the survey needs no help to find the peak
+        set_cut(cell, 0, EVERYWHERE)
+        return
     samples, index = block.samples, block.first_part
     keys, places = pointer(lane.keys_at, 0, key_of(zero)), pointer(lane.places_at, 0, np.int32(0))
     noise, stride = np.uint64(attempt), cell.size / max(samples, 1)
@@ -93,23 +90,6 @@ def bracket(job: Any, lane: Any, block: Any, cell: Any, attempt: int, zero: Any)
         lane, samples, int(guess - doubt - SPREAD * share), zero
     )
     cell.lower, cell.lower_last = _cut_among(lane, samples, int(guess + doubt + SPREAD), zero)
-    if cell.k == cell.size:
-        set_cut(cell, 0, EVERYWHERE)
-    elif cell.k == 1:  # the survey finds the peak by itself
-        set_cut(cell, cell.upper, cell.upper_last)
-
-
-@compiled
-def _collect_peak(job: Any, lane: Any, block: Any, tile: int, zero: Any) -> None:
-    keep_apart()
-    best = part_at(job.parts_at, block.first_part)
-    for index in range(block.first_part, block.end_part):
-        if part_at(job.parts_at, index).m_peak > best.m_peak:
-            best = part_at(job.parts_at, index)
-    start, end = best.m_peak_at, min(best.m_peak_at + tile, best.size)
-    write_keys(job, lane, best, start, end, zero)
-    _, last = select(pointer(lane.keys_at, 0, key_of(zero)), end - start, cast(1, start))
-    collect(job, lane, best, start + last - 1, zero)
 
 
 @compiled
@@ -120,7 +100,12 @@ def settle(job: Any, me: int, lanes: int, block: Any, cell: Any, zero: Any) -> b
     if cell.k == cell.size:
         return True
     if cell.k == 1:
-        _collect_peak(job, lane, block, block.capacity, zero)
+        best = block.first_part
+        for index in range(best, block.end_part):
+            if part_at(job.parts_at, index).m_peak > part_at(job.parts_at, best).m_peak:
+                best = index
+        take_peak(job, lane, part_at(job.parts_at, best), cell, zero)
+        return True
     missing, found = cell.k, 0
     for index in range(block.first_part, block.end_part):
         missing -= part_at(job.parts_at, index).taken
@@ -143,7 +128,7 @@ def settle(job: Any, me: int, lanes: int, block: Any, cell: Any, zero: Any) -> b
     key, last = _cut_among(lane, found, missing, zero)
     set_cut(cell, key, last)
 
-    start, signs = 0, job.kind == SIGNS
+    start, signs = 0, cell.kind == SIGNS
     for index in range(block.first_part, block.end_part):
         part = part_at(job.parts_at, index)
         w_m = w_theta = w_w = 0.0

@@ -1,0 +1,69 @@
+"""The matrix sets' iterations: their quality, and their cost beside Muon and an SVD.
+
+python experiments/speed/matrix.py
+"""
+
+import functools
+import inspect
+import statistics
+from collections.abc import Iterator
+from typing import Any
+from unittest import mock
+
+import torch
+from timing import gaussian, generated, print_table, recorded, seconds, sfw, step_seconds
+from torch.linalg import matrix_norm
+
+import torchfw
+
+MATRICES = {
+    "8 of 64 × 64": [(64, 64)] * 8,
+    "4 of 256 × 256": [(256, 256)] * 4,
+    "1024 × 1024": [(1024, 1024)],
+    "the MLP's three": [(300, 784), (100, 300), (10, 100)],
+    "512 × 4608": [(512, 4608)],
+}
+
+
+def muon_rows() -> Iterator[list[Any]]:
+    muon = functools.partial(torch.optim.Muon, lr=0.01)
+    assert "bfloat16()" in inspect.getsource(torch.optim._muon), "Muon no longer casts this way"
+    for name, shapes in MATRICES.items():
+        weights = [torch.randn(shape) * 0.05 for shape in shapes]
+        race = [muon, sfw({"type": "spectral"})], weights, generated(weights, gaussian), 9
+        stock = step_seconds(*race)
+        with mock.patch.object(torch.Tensor, "bfloat16", torch.Tensor.clone):
+            float32 = step_seconds(*race)
+        yield [name, float32[1] / float32[0], stock[1] / stock[0]]
+
+
+def quality_rows() -> Iterator[list[Any]]:
+    real = [grad.flatten(1) for grad in recorded("resnet18")[1][-1] if grad.ndim > 1]
+    random = [torch.randn(shapes[0]) for shapes in MATRICES.values()]
+    balls = [
+        ("spectral", torchfw.SpectralBall(1), 2, "nuc"),
+        ("nuclear", torchfw.NuclearBall(1), "nuc", 2),
+    ]
+    for name, ball, order, dual in balls:
+        for kind, matrices in (("Gaussian", random), ("ResNet-18 gradients", real)):
+            pairs = [(d.double(), ball.lmo(d).double()) for d in matrices]
+            share = min(-(d * v).sum() / matrix_norm(d, dual) for d, v in pairs)
+            norm = max(matrix_norm(v, order) for _, v in pairs)
+            yield [name, kind, f"{share:.2%}", f"{norm:.6f}"]
+
+
+def nuclear_rows() -> Iterator[list[Any]]:
+    d, ball = torch.randn(1024, 1024), torchfw.NuclearBall(1)
+    turns = [(seconds(lambda: torch.linalg.svd(d)), seconds(lambda: ball.lmo(d))) for _ in range(7)]
+    svd, own = map(statistics.median, zip(*turns, strict=True))
+    yield ["1024 × 1024", svd / own]
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    torch.set_num_threads(2)
+    print_table(
+        ["spectral step on", "× Muon in float32", "× Muon as shipped (bfloat16)"], muon_rows()
+    )
+    print_table(["nuclear oracle on", "times faster than an SVD"], nuclear_rows())
+    print_table(["oracle", "on", "least share of the optimum", "largest norm"], quality_rows())

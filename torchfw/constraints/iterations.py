@@ -28,29 +28,32 @@ def _cubics() -> list[tuple[float, float]]:
         c = math.sqrt(3 / (1 + guard + guard**2))
         result.append((1.5 * c, 0.5 * c**3))
         low = 1.5 * c * low - 0.5 * (c * low) ** 3
-    return result
+    a, b = result[-1]
+    return [*result[:-1], (a * _MARGIN, b * _MARGIN)]
 
 
 def polar_factor(x: Tensor) -> Tensor:
     """Nearly UVᵀ, with no singular value above 1."""
     rows, columns = x.shape
     gram = x @ x.T
-    bound = nonzero(gram.square().sum().sqrt())  # at least σ₁²
-    x, gram = x / bound.sqrt(), gram / bound
+    bound = nonzero(torch.linalg.vector_norm(gram))  # at least σ₁²
+    x, gram = x / bound.sqrt(), gram.div_(bound)
+    cubics = _cubics()
+    if 2 * columns < 3 * rows:
+        for step, (a, b) in enumerate(cubics):
+            x = torch.addmm(x, x @ x.T if step else gram, x, beta=a, alpha=-b)
+        return x
     # On a wide matrix it pays to chain steps on the small Gram matrix, but after three its
     # rounding errors have grown enough that it must be formed afresh.
-    chain = 3 if 2 * columns >= 3 * rows else 1
-    cubics = _cubics()
-    for start in range(0, len(cubics), chain):
-        if start:
-            gram = x @ x.T
+    for start in range(0, len(cubics), 3):
+        gram = x @ x.T if start else gram
         product = factor = _factor(gram, *cubics[start])
-        for a, b in cubics[start + 1 : start + chain]:
+        for a, b in cubics[start + 1 : start + 3]:
             gram = factor @ gram @ factor
             factor = _factor(gram, a, b)
             product = factor @ product
         x = product @ x
-    return x.mul_(_MARGIN)
+    return x
 
 
 def _factor(gram: Tensor, a: float, b: float) -> Tensor:

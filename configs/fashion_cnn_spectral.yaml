@@ -8,6 +8,6 @@ optimizer:
   name: sfw
   lr: 0.05
   momentum: 0.9
-  constraint: {type: spectral, scale: 30}
+  constraint: {type: spectral, scale: 6}
   groups:
     - {match: ["*.bias", "norm*"], constraint: null}

@@ -119,6 +119,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("words", **words)
     add("--out", **out, help="the sweep folder (default: runs/ and the config's name)")
     add("--jobs", type=_count, metavar="N", help="trials at a time (default: one a core)")
+    add("--resume", action="store_true", help="optional: a sweep always resumes")
 
     add = command("prune", _prune, "prune a finished run at several levels, and score each")
     add("run_dir", type=_path, metavar="RUN_DIR")
@@ -135,10 +136,11 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     # argparse stops collecting positionals at the first flag; overrides may follow one.
     args, rest = parser.parse_known_args(argv)
-    if rest and ("words" not in args or any(word.startswith("-") for word in rest)):
-        hint = "; a setting is written as train.epochs=3" if "words" in args else ""
-        flag = did_you_mean(rest[0], ("--out", "--resume", "--jobs"), otherwise=hint)
-        parser.error(f"unrecognized arguments: {' '.join(rest)}{flag if hint else ''}")
+    if rest and "words" not in args:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    for flag in (word for word in rest if word.startswith("-")):
+        hint = did_you_mean(flag, ("--out", "--resume"), "; a setting is written as train.epochs=3")
+        parser.error(f"unknown option {flag}{hint}")
     if rest:
         args.words += rest
     return args

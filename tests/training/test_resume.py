@@ -5,7 +5,6 @@ import shlex
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -101,17 +100,31 @@ def test_death_at_every_write(cli, tiny, assert_same_run, monkeypatch):
         assert_same_run(folder, WHOLE)
 
 
-def test_sigkill(cli, tiny, assert_same_run):
-    words = ("train", str(tiny), "train.epochs=30", "train.checkpoint_every=3", "--out")
-    threads = {"OMP_NUM_THREADS": str(torch.get_num_threads())}
-    command = [sys.executable, "-m", "torchfw", *words, RUN]
-    with subprocess.Popen(command, env=os.environ | threads) as process:
-        while not (RUN / "checkpoint.previous.pt").exists():
-            assert process.poll() is None
-            time.sleep(0.005)
-        process.kill()
-    assert "Resuming" in cli(*RESUME)
-    cli(*words, WHOLE)
+def script_that_gets(name):
+    """The command, in a process whose last rank gets a real signal in the 7th step."""
+    Path("script.py").write_text(f"""
+import signal, sys
+from torchfw.cli import main
+from torchfw.training.trainer import Trainer
+
+def step(trainer, *args, original=Trainer._step):
+    if trainer.progress.step == 6 and trainer.world.rank == trainer.world.size - 1:
+        signal.raise_signal(signal.{name})
+    original(trainer, *args)
+
+Trainer._step = step
+sys.exit(main())
+""")
+    return "script.py"
+
+
+def test_sigkill(cli, tiny, assert_same_run, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", str(torch.get_num_threads()))
+    command = [sys.executable, script_that_gets("SIGKILL"), "train", tiny, "--out", RUN]
+    assert subprocess.run(command).returncode == -signal.SIGKILL
+    assert '"step": 6' in (RUN / "metrics.jsonl").read_text()
+    assert "from step 5" in cli(*RESUME)
+    cli("train", tiny, "--out", WHOLE)
     assert_same_run(RUN, WHOLE)
 
 
@@ -177,23 +190,21 @@ def test_divergence_keeps_the_last_good_checkpoint(cli, tiny, at_step, step):
     assert "NaN" not in (RUN / "metrics.jsonl").read_text()
 
 
-def test_two_ranks_match_one_process_and_stop_together(cli):
-    words = ["train", "digits", "model.hidden=16", "data.batch_size=51", "train.epochs=6"]
-    words += ["data.subset=250"]
-    words += ["train.device=cpu", "train.checkpoint_every=1", "--out"]
-    launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    launch += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    launch += ["-m", "torchfw", *words, str(RUN)]
-    with subprocess.Popen(
-        launch, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-    ) as first:
-        next(line for line in first.stdout if line.startswith("epoch"))
-        first.terminate()
-        assert "To go on: torchrun --nproc-per-node 2" in first.communicate(timeout=600)[1]
-    out = subprocess.run([*launch, "--resume"], capture_output=True, text=True, check=True).stdout
-    assert out.count("Resuming") == out.count("Test accuracy") == 1
+def test_two_ranks_stop_together_and_match_one_process(cli):
+    words = ["train", "model.hidden=16", "data.subset=250", "data.batch_size=51", "train.epochs=3"]
+    words += ["train.device=cpu", "--out"]
 
-    cli(*words, WHOLE, "train.checkpoint_every=null")
+    def torchrun(*arguments):
+        command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+        command += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+        return subprocess.run([*command, *arguments], capture_output=True, text=True, timeout=900)
+
+    first = torchrun(script_that_gets("SIGTERM"), *words, RUN)
+    assert "step 7 of 15. To go on: torchrun --nproc-per-node 2 -m torchfw" in first.stderr
+    second = torchrun("-m", "torchfw", *RESUME)
+    assert second.stdout.count("Resuming") == second.stdout.count("Test accuracy") == 1
+
+    cli(*words, WHOLE)
     logs = [(folder / "metrics.jsonl").read_text().splitlines() for folder in (RUN, WHOLE)]
     for shared, alone in zip(*logs, strict=True):
         assert json.loads(shared) == pytest.approx(json.loads(alone), rel=1e-3)

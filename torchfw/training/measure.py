@@ -34,10 +34,8 @@ def fill_gradients(model: nn.Module, data: Data, split: Split, world: World) -> 
         if isinstance(module, _BatchNorm):
             module.train()
     model.zero_grad()
-    batches = data.in_order(split, smallest=2)
-    count = sum(map(len, batches))
-    for inputs, labels in data.load(split, world.share(batches)):
-        (F.cross_entropy(model(inputs), labels, reduction="sum") / count).backward()
+    for inputs, labels in data.load(split, world.share(data.in_order(split))):
+        (F.cross_entropy(model(inputs), labels, reduction="sum") / len(split)).backward()
     world.sum_(gradients(model))
     for buffer, before in zip(model.buffers(), saved, strict=True):
         buffer.copy_(before)

@@ -45,7 +45,8 @@ class Trainer:
         if len(self.batches[0]) < world.size:
             raise UserError(f"data.batch_size: a batch is too small for {world.size} processes")
         self.total_steps = config.train.epochs * len(self.batches)
-        self.gap_split = data.train[: config.train.gap_samples]
+        gap_batches = data.in_order(data.train[: config.train.gap_samples], smallest=2)
+        self.gap_split = data.train[: sum(map(len, gap_batches))]
 
         torch.manual_seed(config.seed)
         self.model = build_model(config.model, data.shape, len(data.classes)).to(world.device)
@@ -78,7 +79,10 @@ class Trainer:
             loaded = self.data.load(self.data.train, list(map(self.world.share, batches)), moves)
             self.model.train()
             for batch, (inputs, labels) in zip(batches, loaded, strict=True):
-                self._step(inputs, labels, len(batch))
+                try:
+                    self._step(inputs, labels, len(batch))
+                except ValueError as error:  # Such as a set that does not fit its tensor
+                    raise DeadEnd(f"step {progress.step + 1} failed: {error}") from error
                 ends_epoch = progress.step % per_epoch == 0
                 if ends_epoch or progress.step % self.config.train.log_every == 0:
                     self._log(ends_epoch)
@@ -97,24 +101,19 @@ class Trainer:
 
         for weight in self.weights:
             weight.grad = None
-        try:
-            with self.precision:
-                logits = self.model(inputs)
-            loss = F.cross_entropy(logits.float(), labels, reduction="sum")
-            (loss / batch_size).backward()
+        with self.precision:
+            logits = self.model(inputs)
+        loss = F.cross_entropy(logits.float(), labels, reduction="sum")
+        (loss / batch_size).backward()
 
-            correct = (logits.argmax(1) == labels).sum()
-            sums = torch.stack([loss.detach(), correct, loss.new_full((), len(labels))])
-            if world.size > 1:
-                self._votes_to_stop = loss.new_tensor(self.signal)
-                world.sum_([*gradients(self.model), sums, self._votes_to_stop])
+        correct = (logits.argmax(1) == labels).sum()
+        sums = torch.stack([loss.detach(), correct, loss.new_full((), len(labels))])
+        if world.size > 1:
+            self._votes_to_stop = loss.new_tensor(self.signal)
+            world.sum_([*gradients(self.model), sums, self._votes_to_stop])
 
-            add_l1_penalty(self.weights, self.config.optimizer.l1_penalty)
-            self.optimizer.step()
-        except (
-            ValueError
-        ) as error:  # A set that does not fit its tensor, or batch norm on one image
-            raise DeadEnd(f"step {progress.step + 1} failed: {error}") from error
+        add_l1_penalty(self.weights, self.config.optimizer.l1_penalty)
+        self.optimizer.step()
         progress.window += sums
         progress.step += 1
 

@@ -51,7 +51,7 @@ def resident(field: str) -> int:
 
 
 def memory(constraint: dict[str, Any], weights: list[torch.Tensor], grads: Any) -> list[float]:
-    """State as a multiple of the weights; scratch and a step's peak growth, of the largest tensor."""
+    """State over the weights, and scratch plus a step's peak growth over the largest tensor."""
     params = [weight.clone().requires_grad_() for weight in weights]
     for param, grad in zip(params, grads, strict=True):
         param.grad = grad

@@ -137,8 +137,9 @@ optimizer = torchfw.SFW([theta], fused=True)
 assert not {"numba", "scipy", "tensorboard", "torchvision", "pydantic"} & set(sys.modules)
 assert torchfw.__file__.startswith(sys.argv[1])
 torch.set_num_threads(2)
+loader = torch.utils.data.DataLoader(range(4), num_workers=2, multiprocessing_context="fork")
 for _ in range(2):
-    for batch in torch.utils.data.DataLoader(range(4), num_workers=2, multiprocessing_context="fork"):
+    for batch in loader:
         theta.grad = torch.ones_like(theta)
         optimizer.step()
 assert torch.get_num_threads() == 2

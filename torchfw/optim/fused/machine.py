@@ -92,7 +92,7 @@ def magnitude(_, key, like):
 
 @intrinsic
 def sign_or_self(_, x, signs):
-    """±1 with the sign of x if `signs`, else x; by masks, since a branch would be taken per vector."""
+    """±1 with the sign of x if `signs`, else x. Masks cost less than a branch in the loop."""
 
     def emit(context, builder, signature, args):
         bits, real = ir.IntType(x.bitwidth), args[0].type

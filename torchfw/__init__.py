@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from .monitor import log_optimizer
     from .optim import SFW, ProjectedSGD
     from .solver import MinimizeResult, minimize
+    from .training.pruning import prune
 
 __all__ = [
     "SFW",
@@ -42,6 +43,7 @@ __all__ = [
     "SpectralBall",
     "log_optimizer",
     "minimize",
+    "prune",
 ]
 _HOMES = {
     "SFW": "optim",
@@ -49,6 +51,7 @@ _HOMES = {
     "minimize": "solver",
     "MinimizeResult": "solver",
     "log_optimizer": "monitor",
+    "prune": "training.pruning",
 }
 
 

@@ -137,3 +137,16 @@ def test_a_relative_size_cannot_be_used_alone():
 def test_an_oracle_that_would_be_bypassed_is_refused():
     with pytest.raises(TypeError, match=r"subclass torchfw\.Constraint"):
         type("Mine", (fw.L2Ball,), {"lmo": lambda self, d: d})
+
+
+@pytest.mark.parametrize(
+    ("constraint", "point"),
+    [
+        (fw.Box(0, 1e6), [-0.5]),
+        (fw.Box([0, 0], [1e4, 1e-3]), [0, 0.0011]),
+        (fw.Polytope(bounds=[(0, 1e6), (0, 1)]), [1e6, 1.1]),
+        (fw.Polytope([[0, 1]], [1], bounds=(0, 1e6)), [1e6, 1.1]),
+    ],
+)
+def test_a_far_bound_does_not_excuse_a_near_one(constraint, point):
+    assert not constraint.contains(torch.tensor(point))

@@ -272,3 +272,19 @@ def test_rounding_does_not_carry_weights_out(name, fused, steps):
         optimizer.step()
     assert theta[-3] > 1e-5
     assert excess(name, theta) <= 1e-5
+
+
+def test_tensors_that_take_turns_are_each_kept_inside():
+    params = [parameter([1, 0]) for _ in range(2)]
+    optimizer = fw.SFW(params, lr=2.5e-8, constraint=fw.Simplex(), step_rule="constant")
+    for step in range(1200):
+        optimizer.zero_grad()
+        params[step % 2].grad = torch.tensor([1.0, 0])
+        optimizer.step()
+    assert [param.double().sum().item() for param in params] == pytest.approx([1, 1], abs=1e-5)
+
+
+def test_each_tensor_is_held_to_its_own_dtypes_rounding():
+    params = [("half", parameter([1.0], torch.bfloat16)), ("single", parameter([1.005]))]
+    with pytest.raises(ValueError, match=r"sets: single \(norm"):
+        drive(fw.SFW(params, constraint=fw.L2Ball(radius=1), on_infeasible="raise"), 1)

@@ -3,6 +3,7 @@
 import copy
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from helpers import close, drive, gaussians, network, same_bits, through_a_file, train, twins
@@ -13,6 +14,7 @@ from torch.distributed.checkpoint.state_dict import (
 )
 
 import torchfw as fw
+from torchfw.optim import feasibility
 
 
 def is_plain(value):
@@ -25,12 +27,12 @@ def is_plain(value):
 
 @pytest.mark.filterwarnings("ignore:weights outside")
 @pytest.mark.parametrize(("name", "scope"), SCOPED)
-def test_a_resumed_run_has_the_same_bits(sfw, name, scope):
+def test_a_resumed_run_has_the_same_bits(sfw, name, scope, monkeypatch):
+    monkeypatch.setattr(feasibility, "AUDIT_PERIOD", 5)
     params = gaussians(SHAPE)
     options = {"lr": 0.3, "momentum": 0.9, "dampening": 0.1, "step_rule": "sublinear"}
     optimizer = sfw(params, constraint=CASES[name].make(scope), **options)
     drive(optimizer, 3)
-    optimizer.param_groups[0]["steps_taken"] = 61  # so that an audit falls after the resume
     assert is_plain(optimizer.state_dict())
     copies = twins(params)
     resumed = fw.SFW(copies)
@@ -161,7 +163,7 @@ def test_format_1_still_loads(sfw):
     group |= {
         "constraint": {"type": "l2", "scale": 2.0},
         "step_rule": "sublinear",
-        "steps_taken": 4,
+        "sized_as": "l2 tensor None 2.0",
     }
     group |= {"on_infeasible": "shrink", "on_nonfinite": "skip", "torchfw_format": 1}
     theta = torch.zeros(2, requires_grad=True)
@@ -215,3 +217,44 @@ def test_hooks_fire_once_and_see_real_state(sfw):
     drive(optimizer, 1)
     optimizer.load_state_dict(optimizer.state_dict())
     assert calls == ["before", "after", True, 1, 1]
+
+
+@pytest.mark.parametrize(
+    "move", [torch.Tensor.share_memory_, lambda x: setattr(x, "data", x.clone())]
+)
+def test_state_whose_memory_moves_is_followed(sfw, move):
+    results = []
+    for moved in ([], ["momentum_buffer", "step"][: 1 + (move is torch.Tensor.share_memory_)]):
+        params = gaussians(5000)
+        optimizer = sfw(params, lr=0.1, momentum=0.9, step_rule="sublinear")
+        drive(optimizer, 1)
+        for key in moved:
+            move(optimizer.state[params[0]][key])
+        drive(optimizer, 2)
+        results.append([*params, *optimizer.state[params[0]].values()])
+    assert same_bits(*results)
+
+
+@pytest.mark.parametrize("reload_at", [0, 1])
+def test_a_new_relative_set_is_measured_whenever_the_save_falls(reload_at):
+    (theta,) = gaussians(100)
+    optimizer = fw.SFW([theta], lr=1e-9)
+    drive(optimizer, 1)
+    for moment in (0, 1):
+        if moment == reload_at:
+            optimizer.load_state_dict(through_a_file(optimizer.state_dict()))
+        if moment == 0:
+            optimizer.param_groups[0]["constraint"] = fw.L1Ball(scale=2)
+    drive(optimizer, 1)
+    assert optimizer.stats()[0]["radius"] == pytest.approx(2 * theta.abs().sum().item())
+
+
+def test_numpy_options_are_saved_as_plain_numbers():
+    saved = fw.SFW(gaussians(2), lr=np.float64(0.5)).state_dict()
+    assert through_a_file(saved)["param_groups"][0]["lr"] == 0.5
+
+
+def test_a_set_that_the_optimizer_cannot_serve_is_refused_on_load():
+    saved = fw.SFW(gaussians(2), constraint=fw.SpectralBall()).state_dict()
+    with pytest.raises(ValueError, match="no Euclidean projection"):
+        fw.ProjectedSGD(gaussians(2)).load_state_dict(saved)

@@ -1,5 +1,6 @@
 """Steps against worked numbers, torch's SGD, and the method written out plainly."""
 
+import dataclasses
 import math
 
 import pytest
@@ -204,3 +205,54 @@ def test_exact_gap_changes_nothing_and_hides_nothing(sfw):
     assert not optimizer.state
     params[0].grad[0] = math.nan
     assert math.isnan(optimizer.exact_gap())
+
+
+def test_a_spike_left_in_the_momentum_does_not_overflow(sfw):
+    ours, general = gaussians((8, 8)), gaussians((8, 8))
+    for params, constraint in ((ours, fw.L2Ball()), (general, fw.LpBall(p=2))):
+        optimizer = sfw(params, lr=0.01, momentum=0.9, constraint=constraint)
+        for step, size in enumerate([1e19, 1]):
+            set_gradients(params, step)
+            params[0].grad *= size
+            optimizer.step()
+    close(ours, general, 1e-3)
+
+
+def test_the_exact_gap_of_a_joint_set_never_understates():
+    a, b = parameter([1, 0]), parameter([0, 0])
+    a.grad, b.grad = torch.zeros(2), torch.tensor([3.0, 4.0])
+    assert fw.SFW([a, b], constraint=fw.L2Ball(1, scope="group")).exact_gap() == pytest.approx(5)
+
+    # With k = 4 this is the ℓ2 ball, in which the frozen 0.6 leaves b room to reach 0.8.
+    frozen, b = torch.tensor([0.6, 0]), parameter([0.5, 0])
+    b.grad = torch.tensor([-1.0, 0])
+    optimizer = fw.SFW([frozen, b], lr=0.1, constraint=fw.KSupportBall(1, k=4, scope="group"))
+    assert optimizer.exact_gap() == pytest.approx(0.3)
+    optimizer.step()
+    assert b[0] >= 0.5
+
+
+def test_a_users_joint_set_moves_as_one_when_a_gradient_is_zero():
+    a, b = parameter([1]), parameter([0])
+    a.grad, b.grad = torch.zeros(1), -torch.ones(1)
+    fw.SFW([a, b], lr=0.5, constraint=Diamond(scope="group"), step_rule="constant").step()
+    assert (a.item(), b.item()) == (0.5, 1.25)
+
+
+def test_sets_that_hold_arrays_can_be_swapped_and_inspected():
+    @dataclasses.dataclass
+    class Slab(fw.Constraint):
+        radius: torch.Tensor
+
+        def lmo(self, d):
+            return -self.radius * d.sign()
+
+    theta = parameter([0, 0])
+    theta.grad = -torch.ones(2)
+    optimizer = fw.SFW([theta], lr=1, step_rule="constant")
+    boxes = [{"type": "box", "low": 0, "high": torch.tensor([5, high])} for high in (6, 7)]
+    for constraint in (Slab(torch.tensor([1, 2])), Slab(torch.tensor([3, 4])), *boxes):
+        optimizer.param_groups[0]["constraint"] = constraint
+        optimizer.step()
+        assert optimizer.stats()[0]["radius"] is None
+    assert theta.tolist() == [5, 7]

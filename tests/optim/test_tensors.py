@@ -22,6 +22,7 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchfw as fw
+from torchfw.optim import feasibility
 
 SETS = [
     None,
@@ -242,7 +243,7 @@ DEVICE_SETS = [
 
 
 @pytest.mark.parametrize(("name", "scope"), DEVICE_SETS)
-def test_a_step_reads_nothing_back_from_the_device(name, scope):
+def test_a_step_reads_nothing_back_from_the_device(name, scope, monkeypatch):
     # A meta tensor has no values, so any read would raise.
     params = [torch.empty(shape, device="meta", requires_grad=True) for shape in [(30, 40), 5]]
     lr = torch.empty((), device="meta")
@@ -250,7 +251,7 @@ def test_a_step_reads_nothing_back_from_the_device(name, scope):
     for param in params:
         param.grad = torch.empty_like(param)
     optimizer.step()
-    optimizer.param_groups[0]["steps_taken"] = 63  # the next step also audits
+    monkeypatch.setattr(feasibility, "AUDIT_PERIOD", 2)
     with Census() as census:
         optimizer.step()
     assert census.calls
@@ -293,3 +294,42 @@ def test_the_portable_step_is_batched_across_tensors(name):
             optimizer.step()
         counts.append(len(census.calls))
     assert counts[0] == counts[1]
+
+
+def test_autograds_symbolic_zero_is_a_zero(sfw):
+    theta = parameter([1, -2])
+    theta.sgn().sum().backward()
+    sfw([theta], lr=0.1, momentum=0.9).step()
+    assert theta.tolist() == [1, -2]
+
+
+def test_a_frozen_tensor_may_be_of_any_kind(sfw):
+    with torch.inference_mode():
+        inferred = torch.ones(2)
+    ours, alone = gaussians(3), gaussians(3)
+    frozen = [torch.ones(2, device="meta"), inferred, torch.ones(2).to_sparse()]
+    drive(sfw([*frozen, *ours], lr=0.1), 2)
+    drive(sfw(alone, lr=0.1), 2)
+    assert same_bits(ours, alone)
+
+
+def test_a_tensor_subclass_keeps_the_promises(sfw):
+    class Tagged(torch.Tensor):
+        pass
+
+    theta = nn.Parameter(torch.tensor([3.0, 4.0]).as_subclass(Tagged))
+    with pytest.warns(UserWarning, match="norm 5, radius 1"):
+        drive(sfw([theta], lr=1e-9, constraint=fw.L2Ball(radius=1)), 1)
+    assert theta.tolist() == pytest.approx([0.6, 0.8])
+
+
+def test_weights_that_share_or_rearrange_memory_step_as_in_sgd(sfw):
+    results = []
+    for make in (torch.optim.SGD, lambda *a, **k: sfw(*a, **k, constraint=None)):
+        first, square = gaussians(4, (3, 3))
+        optimizer = make([first, nn.Parameter(first.data), square], lr=0.1, momentum=0.9)
+        drive(optimizer, 2)
+        square.data = square.data.t()
+        drive(optimizer, 2)
+        results.append([first, square])
+    close(*results)

@@ -56,8 +56,11 @@ class Ball(BuiltIn):
     def raw_norm(self, x: Tensor, cells: Cells) -> Tensor:
         """The norm, for entries whose squares are in range."""
 
-    def room(self, held_norm: Tensor) -> Tensor:
-        """The radius left beside held tensors of this norm. By default, the triangle bound."""
+    def room(self, held_norm: Tensor, outer: bool) -> Tensor:
+        """The radius left beside held tensors of this norm.
+
+        Where what is left is no ball: that of one inside it, or around it if `outer`.
+        """
         return 1 - held_norm
 
     def top_k(self, size: int) -> TopK | None:
@@ -78,10 +81,11 @@ class Ball(BuiltIn):
         self, d: Tensor, cells: Cells, radius: Any, held: Held | None = None, exact: bool = False
     ) -> Tensor:
         if held is not None:
-            radius = radius * self.room((self.cell_norm(held.values, cells) / radius).clamp(max=1))
+            held_norm = (self.cell_norm(held.values, cells) / radius).clamp(max=1)
+            radius = radius * self.room(held_norm, outer=exact)
         return self.unit_lmo(d, cells).mul_(radius)
 
-    def cell_outside(self, x: Tensor, cells: Cells, radius: Any, tolerance: float) -> Tensor:
+    def cell_outside(self, x: Tensor, cells: Cells, radius: Any, tolerance: Any) -> Tensor:
         return ~(self.cell_norm(x, cells) <= radius * (1 + tolerance))
 
     def cell_restore(self, x: Tensor, cells: Cells, radius: Any, held: Held | None) -> Tensor:

@@ -84,7 +84,7 @@ class Constraint(abc.ABC):
         oracle = self.exact_lmo if exact else self.lmo
         return cells.map(lambda cell: self._checked(oracle(cell.clone()), cell), d)
 
-    def cell_outside(self, x: Tensor, cells: Cells, radius: Any, tolerance: float) -> Tensor:
+    def cell_outside(self, x: Tensor, cells: Cells, radius: Any, tolerance: Any) -> Tensor:
         if not self.defines("contains"):
             return torch.zeros_like(x[:, :1], dtype=torch.bool)
         return cells.measure(lambda cell: float(not self.contains(cell)), x) > 0

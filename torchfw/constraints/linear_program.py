@@ -71,10 +71,11 @@ class LinearProgram:
     def violation(self, x: np.ndarray) -> float:
         """The worst breach of a constraint, relative to the size of its terms."""
         a, b, c, d, limits = self._parts(len(x), None)
-        size = np.abs(x).max()
+        least = np.clip(np.abs(x).max(), 1e-300, 1) / 100  # a little room where all terms are zero
         a, b = np.vstack([a, c, -c]), np.concatenate([b, d, -d])
-        rows = (a @ x - b) / np.maximum(np.abs(a) @ np.abs(x) + np.abs(b), size).clip(1e-300)
-        entries = np.abs(x - x.clip(*limits.T)).max() / max(size, 1e-300)
+        rows = (a @ x - b) / np.maximum(np.abs(a) @ np.abs(x) + np.abs(b), least)
+        nearest = x.clip(*limits.T)
+        entries = (np.abs(x - nearest) / np.maximum(np.abs(nearest), least)).max()
         return float(rows.max(initial=entries))
 
     def diagonal(self, n: int) -> float:

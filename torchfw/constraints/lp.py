@@ -55,7 +55,7 @@ class L2Ball(Ball):
     def raw_norm(self, x: Tensor, cells: Cells) -> Tensor:
         return cells.length(x)
 
-    def room(self, held_norm: Tensor) -> Tensor:
+    def room(self, held_norm: Tensor, outer: bool) -> Tensor:
         return (1 - held_norm.square()).sqrt()
 
     def top_k(self, size: int) -> TopK:
@@ -83,7 +83,7 @@ class LinfBall(Ball):
     def raw_norm(self, x: Tensor, cells: Cells) -> Tensor:
         return cells.peak(x)
 
-    def room(self, held_norm: Tensor) -> Tensor:
+    def room(self, held_norm: Tensor, outer: bool) -> Tensor:
         return torch.ones_like(held_norm)
 
     def top_k(self, size: int) -> TopK:
@@ -125,7 +125,7 @@ class LpBall(Ball):
             return peak
         return peak * cells.sum((x.abs() / nonzero(peak)).pow_(self.p)).pow(1 / self.p)
 
-    def room(self, held_norm: Tensor) -> Tensor:
+    def room(self, held_norm: Tensor, outer: bool) -> Tensor:
         wide = held_norm.to(widest_dtype(held_norm.device))
         return (1 - wide.pow(self.p)).pow(1 / self.p).to(held_norm.dtype)
 

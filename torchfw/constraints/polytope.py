@@ -58,7 +58,7 @@ class Polytope(BuiltIn):
     ) -> Tensor:
         return _solve(self._program.minimise, d, cells, held)
 
-    def cell_outside(self, x: Tensor, cells: Cells, radius: Any, tolerance: float) -> Tensor:
+    def cell_outside(self, x: Tensor, cells: Cells, radius: Any, tolerance: Any) -> Tensor:
         return ~(cells.measure(lambda cell: self._program.violation(_array(cell)), x) <= tolerance)
 
     def cell_restore(self, x: Tensor, cells: Cells, radius: Any, held: Held | None) -> Tensor:

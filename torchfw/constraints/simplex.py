@@ -43,7 +43,7 @@ class Simplex(BuiltIn):
         gains, mass = _free_part(-d, cells, radius, held)
         return cells.first(gains == cells.max(gains)).to(d.dtype) * mass
 
-    def cell_outside(self, x: Tensor, cells: Cells, radius: Any, tolerance: float) -> Tensor:
+    def cell_outside(self, x: Tensor, cells: Cells, radius: Any, tolerance: Any) -> Tensor:
         error = torch.maximum((cells.sum(x) - radius).abs(), cells.max(-x))
         return ~(error <= tolerance * radius)
 
@@ -74,7 +74,6 @@ class Box(BuiltIn):
 
     low: Any
     high: Any
-    _size: ClassVar[float]  # set for each box, and no argument
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -86,7 +85,6 @@ class Box(BuiltIn):
         except RuntimeError:
             shapes = f"{tuple(low.shape)} and {tuple(high.shape)}"
             raise ValueError(f"low and high must have matching shapes, got {shapes}") from None
-        self._store("_size", float(torch.maximum(low.abs(), high.abs()).max()))
         if not ordered:
             raise ValueError(f"the box is empty: low={self.low} is above high={self.high}")
 
@@ -110,8 +108,12 @@ class Box(BuiltIn):
         # Where the direction is silent, the middle favours neither bound.
         return cells.padded(torch.where(d == 0, (low + high) / 2, low.where(d > 0, high)), 0)
 
-    def cell_outside(self, x: Tensor, cells: Cells, radius: Any, tolerance: float) -> Tensor:
-        return ~(cells.peak(x - self.cell_project(x, cells, radius)) <= tolerance * self._size)
+    def cell_outside(self, x: Tensor, cells: Cells, radius: Any, tolerance: Any) -> Tensor:
+        low, high = (self._laid_out(bound, x, cells) for bound in (self.low, self.high))
+        # Relative to the bound that is crossed, with a little room at a bound of zero.
+        nearest, least = x.clamp(low, high), (high - low).clamp(max=1) / 100
+        within = (x - nearest).abs() <= tolerance * torch.maximum(nearest.abs(), least)
+        return cells.max(cells.padded((~within).to(x.dtype), 0)) > 0
 
     def cell_project(
         self, x: Tensor, cells: Cells, radius: Any, held: Held | None = None

@@ -50,8 +50,18 @@ class KSparsePolytope(SparseBall):
         return project_capped(x, cells, radius, cells.per_cell(self.count), held)
 
 
+class SupportBall(SparseBall):
+    """What the two k-support balls share."""
+
+    cheap_norm: ClassVar[bool] = False
+
+    def room(self, held_norm: Tensor, outer: bool) -> Tensor:
+        # Over separate entries the norms add at most as in ℓ1, and at least as in ℓ2.
+        return (1 - held_norm.square()).sqrt() if outer else 1 - held_norm
+
+
 @dataclass(frozen=True, repr=False)
-class KSupportBall(SparseBall):
+class KSupportBall(SupportBall):
     """The hull of the k-sparse vectors of Euclidean length at most radius.
 
     >>> KSupportBall(k=2, radius=10).lmo(torch.tensor([1.0, -4.0, 3.0])).tolist()
@@ -59,7 +69,6 @@ class KSupportBall(SparseBall):
     """
 
     type_name: ClassVar[str] = "k_support"
-    cheap_norm: ClassVar[bool] = False
 
     def unit_lmo(self, d: Tensor, cells: Cells) -> Tensor:
         kept = d * cells.top(d.abs(), cells.per_cell(self.count))
@@ -73,7 +82,7 @@ class KSupportBall(SparseBall):
 
 
 @dataclass(frozen=True, repr=False)
-class GroupKSupportBall(SparseBall):
+class GroupKSupportBall(SupportBall):
     """The k-support ball over whole filters or neurons (slices along the first dimension).
 
     `k=1` is the group-lasso ball.
@@ -82,7 +91,6 @@ class GroupKSupportBall(SparseBall):
     type_name: ClassVar[str] = "group_k_support"
     scopes: ClassVar[tuple[str, ...]] = ("tensor", "group")
     reads_rows: ClassVar[bool] = True
-    cheap_norm: ClassVar[bool] = False
 
     def unit_lmo(self, d: Tensor, cells: Cells) -> Tensor:
         lengths, rows, to_entries = cells.rows(d)

@@ -11,7 +11,7 @@ from ..constraints.numerics import has_values, on_host
 from . import checkpoint, statistics
 from .alerts import complain, gradient_peaks, require_finite_gradients, warn_of_skips
 from .feasibility import Admission
-from .group import Group, check_group
+from .group import SIZED_AS, Group, check_group, size_signature
 from .member import Member
 from .options import check_keys, check_numbers, group_label, naming, tensor_names
 from .sharding import refuse_joint_set_under_zero
@@ -42,7 +42,9 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             self._check_support(options, constraint)
             if constraint is not None:
                 refuse_joint_set_under_zero(constraint)
-        options.update({checkpoint.FORMAT_KEY: checkpoint.FORMAT, "steps_taken": 0})
+        options.update(
+            {checkpoint.FORMAT_KEY: checkpoint.FORMAT, SIZED_AS: size_signature(constraint)}
+        )
         self.param_groups.append(options)
 
     def _groups(self) -> list[Group]:
@@ -51,7 +53,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             if group is None or not group.is_current(options, self.state):
                 # Ordinary tensors, even if the first caller is an evaluation in inference mode.
                 with torch.inference_mode(False), torch.no_grad():
-                    self._cache[index] = Group(options, index, self.state, group)
+                    self._cache[index] = Group(options, index, self.state)
         return [self._cache[index] for index in range(len(self.param_groups))]
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
@@ -76,17 +78,25 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             for group in groups:
                 if group.options["on_nonfinite"] == "raise":
                     require_finite_gradients(group)
-            admitted = self._admit([(group, group.unchecked()) for group in groups])
+            unchecked = {group: members for group in groups if (members := group.unchecked())}
+            # A step at lr = 0 must change no weight, so it measures radii and enforces nothing.
+            looks = [
+                pair
+                for group, members in unchecked.items()
+                for pair in _look(group, members, group.moves())
+            ]
+            complain(looks)
+            for _, look in looks:
+                look.commit(settle=look.enforce)
             for group in groups:
                 group.open(group.active, self.state)
                 group.last_step.zero_()
-                group.options["steps_taken"] += 1
             self._advance([group for group in groups if group.active], closure, loss)
             # Kernels and shards write past autograd, which must still notice.
             torch.autograd.graph.increment_version([m.param for g in groups for m in g.active])
-            for group, inside in zip(groups, admitted, strict=True):
-                if inside:
-                    group.vouch_for(group.active)
+            for group in groups:
+                if group not in unchecked or group.moves():
+                    group.vouch()
             warn_of_skips([group for group in groups if on_host(group.table)])
         return loss
 
@@ -101,32 +111,17 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             return False
         return not any(peak for group in groups for _, peak in gradient_peaks(group))
 
-    def _admit(self, work: list[tuple[Group, list[Member]]], asked: bool = False) -> list[bool]:
-        """Resolve radii and bring weights into their sets. Says which groups are now inside."""
-        found, inside = [], []
-        for group, members in work:
-            # A step at lr = 0 must change no weight, so it only measures.
-            enforce = not members or asked or not has_values(group.table) or group.settings.lr > 0
-            inside.append(bool(enforce))
-            for batch in group.batches(members) if members else ():
-                with naming(group.label):
-                    found.append((group, Admission(batch, inside[-1])))
-        if not asked:
-            complain(found)
-        for group, admission in found:
-            # Unless it moved something, a request leaves a relative radius to the first step.
-            admission.commit(settle=bool(admission.complaints) if asked else admission.enforce)
-            if admission.complaints:
-                torch.autograd.graph.increment_version([m.param for m in admission.batch.active])
-                group.open(list(admission.batch.active), self.state)
-        return inside
-
     @torch.no_grad()
     def make_feasible(self) -> None:
         """Bring every trainable tensor into its set now, without a warning."""
         groups = self._groups()
-        self._admit([(g, g.trainable()) for g in groups if g.constraint is not None], asked=True)
-        if self.state:  # distributed checkpoints want state for all tensors or for none
+        bounded = [group for group in groups if group.constraint is not None]
+        looks = [look for group in bounded for _, look in _look(group, group.trainable(), True)]
+        for look in looks:
+            # Unless it moved something, a relative radius is left to the first step.
+            look.commit(settle=bool(look.complaints))
+        if any(look.complaints for look in looks):
+            # Settled radii are state, and distributed checkpoints want that for all or for none.
             for group in groups:
                 group.open(group.trainable(), self.state)
 
@@ -166,7 +161,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         own_sets: dict[int, Constraint] = {}
 
         def take(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
-            groups = checkpoint.import_groups(self.param_groups, saved)
+            groups = checkpoint.import_groups(self.param_groups, saved, self._check_support)
             state.update(checkpoint.import_state(self.param_groups, saved))
             # Torch deep-copies the groups, but a user's set should stay the user's object.
             for index, options in enumerate(groups):
@@ -189,3 +184,8 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._cache = {}
+
+
+def _look(group: Group, members: list[Member], enforce: bool) -> list[tuple[Group, Admission]]:
+    with naming(group.label):
+        return [(group, Admission(batch, enforce)) for batch in group.batches(members)]

@@ -64,6 +64,7 @@ class Pack:
 
     def store_weights(self, lines: Tensor, members: Collection[Member]) -> None:
         alias = self.members[0].alias
+        # A lone tensor's lines are usually its own memory, already updated.
         if not (self.layout.is_view and alias is not None and lines._base is _base_of(alias)):
             self.store(lines, lambda member: member.alias if member in members else None)
         if any(member.alias is None for member in self.members):
@@ -166,7 +167,8 @@ def make_batches(
         return [Batch([members], set(active), constraint, table)] if active else []
     alike: dict[Any, list[Member]] = {}
     for member in active:
-        alike.setdefault((member.local.device, member.dtype, member.peers), []).append(member)
+        kind = member if member.overlaps else (member.local.device, member.dtype, member.peers)
+        alike.setdefault(kind, []).append(member)
     return [
         Batch(_packs(run, scope), set(run), constraint, table)
         for bucket in alike.values()

@@ -1,7 +1,9 @@
 """State dicts: tensors and plain data on the way out, checked and uncast on the way in."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from ..constraints import Constraint, as_constraint
@@ -19,11 +21,14 @@ def export_groups(live: list[dict[str, Any]], saved: dict[str, Any]) -> None:
         plain = as_plain(as_constraint(group["constraint"]))
         if isinstance(plain, Constraint):
             plain = {"type": _OWN_SET, "class": type(plain).__name__}
+        entry.update({k: v.item() for k, v in entry.items() if isinstance(v, np.generic)})
         entry["constraint"] = plain
         entry["shapes"] = [list(p.shape) if has_entries(p) else None for p in group["params"]]
 
 
-def import_groups(live: list[dict[str, Any]], saved: dict[str, Any]) -> list[dict[str, Any]]:
+def import_groups(
+    live: list[dict[str, Any]], saved: dict[str, Any], check_support: Callable[..., None]
+) -> list[dict[str, Any]]:
     """The saved groups as they should stand in this optimizer."""
     entries = saved["param_groups"]
     if len(entries) != len(live):
@@ -36,7 +41,7 @@ def import_groups(live: list[dict[str, Any]], saved: dict[str, Any]) -> list[dic
         with naming(group_label(group, index)):
             _check_tensors(group, index, entry, saved["state"])
             options = _merge(group, entry)
-            check_group({**options, "params": group["params"]}, index)
+            check_support(options, check_group({**options, "params": group["params"]}, index))
         merged.append(options)
     return merged
 

@@ -11,10 +11,11 @@ from ..constraints.builtin import BuiltIn
 from ..constraints.cells import line_peaks
 from ..constraints.numerics import has_values, on_host, tolerance
 from .batch import Batch
+from .member import Member
 
 # A step rounds each entry by up to 6e-8 of itself in float32. Over this many steps that stays
-# below 1e-5 even if it all adds up.
-AUDIT_PERIOD = 64
+# below 1e-5 even if it all adds up. A prime, so that no cycle in a training loop falls in with it.
+AUDIT_PERIOD = 61
 
 
 def norms(batch: Batch, thetas: Sequence[Tensor]) -> Tensor:
@@ -44,10 +45,11 @@ def resolved_radii(batch: Batch, thetas: Sequence[Tensor]) -> Tensor:
     return torch.where(settled, known, (constraint.scale or DEFAULT_SCALE) * norms(batch, measured))
 
 
-def outside(batch: Batch, thetas: Sequence[Tensor], radius: Tensor, slack: float) -> list[Tensor]:
-    """For each pack, which lines belong to a cell that is not in its set."""
+def outside(batch: Batch, thetas: Sequence[Tensor], radius: Tensor) -> list[Tensor]:
+    """For each pack, which lines belong to a cell that is outside by more than its rounding."""
+    slack = batch.set_max(radius.new_tensor([tolerance(m.param.dtype) for m in batch.members]))
     return [
-        batch.constraint.cell_outside(theta, pack.cells, pack.spread(radius), slack)
+        batch.constraint.cell_outside(theta, pack.cells, pack.spread(radius), pack.spread(slack))
         for pack, theta in zip(batch.packs, thetas, strict=True)
     ]
 
@@ -60,13 +62,23 @@ def trimmed(theta: Tensor, norm: Tensor, radius: Tensor, where: Tensor) -> Tenso
     return theta * torch.where(over, radius / norm, 1)
 
 
+def due_for_audit(active: Sequence[Member]) -> list[Member]:
+    """Count this step for each of the `active` tensors, and list those whose turn has come."""
+    for member in active:
+        member.turns += 1
+    return [member for member in active if member.turns % AUDIT_PERIOD == 0]
+
+
 def audit(batch: Batch) -> None:
     """Undo the drift of the tensors that just moved, for sets that no step checks."""
     constraint, scalars, thetas = batch.constraint, batch.read(), batch.weights()
     if not isinstance(constraint, BuiltIn) and not constraint.defines("project"):
         return
     for pack, theta in zip(batch.packs, thetas, strict=True):
-        moved, radius = pack.spread(scalars.step_size > 0), pack.spread(scalars.radius)
+        moved, radius = (
+            pack.spread(batch.is_active & (scalars.step_size > 0)),
+            pack.spread(scalars.radius),
+        )
         if isinstance(constraint, Ball):
             inside = trimmed(theta, constraint.cell_norm(theta, pack.cells), radius, moved)
         else:
@@ -95,8 +107,7 @@ class Admission:
         if not enforce or not has_values(thetas[0]):
             return
         self._refuse(batch.max([line_peaks(theta) for theta in thetas]) == math.inf, "NaN or inf")
-        self._slack = max(tolerance(member.param.dtype) for member in batch.members)
-        lines = outside(batch, thetas, self.radius, self._slack)
+        lines = outside(batch, thetas, self.radius)
         strays = batch.max(lines) > 0
         if strays.any():
             self.complaints = self._describe(thetas, strays.tolist())
@@ -127,7 +138,7 @@ class Admission:
             )
             self._restored.append(torch.where(strays & free, inside, theta))
         frozen = [member.name for member in batch.members if member not in batch.active]
-        if frozen and batch.max(outside(batch, self._restored, self.radius, self._slack)).any():
+        if frozen and batch.max(outside(batch, self._restored, self.radius)).any():
             raise ValueError(
                 f"the frozen tensors {', '.join(frozen)} alone put their joint set out of "
                 f"reach: {self.complaints[0]}; enlarge the set or take them out of the group"
@@ -137,5 +148,7 @@ class Admission:
         batch, scalars = self.batch, self.batch.read()
         for pack, theta in zip(batch.packs, self._restored, strict=False):
             pack.store_weights(theta, batch.active)
+        if self._restored:
+            torch.autograd.graph.increment_version([member.param for member in batch.active])
         settled = torch.ones_like(scalars.settled) if settle else scalars.settled
         batch.write(scalars._replace(radius=self.radius, settled=settled))

@@ -12,14 +12,15 @@ import torch
 from torch import Tensor, nn
 
 from ..constraints.ball import Ball
-from ..constraints.numerics import widest_dtype
+from ..constraints.numerics import has_values, widest_dtype
 from ..constraints.plain import as_plain
 from .batch import Batch, make_batches
-from .member import Member, address
+from .member import TENSOR_STATE, Member, address, mark_overlaps
 from .options import Settings, check_choices, group_label, naming, tensor_names
 from .scalars import COLUMN, Scalars
 from .sharding import check_placement
 
+SIZED_AS = "sized_as"
 _CHOICES = ("constraint", "step_rule", "on_infeasible", "on_nonfinite", "fused")
 
 
@@ -43,25 +44,32 @@ def check_group(options: dict[str, Any], index: int) -> Any:
     return constraint
 
 
+def size_signature(constraint: Any) -> str:
+    """What a relative radius was measured for. A mere change of k keeps the radius."""
+    if not isinstance(constraint, Ball):
+        return ""
+    return f"{constraint.type_name} {constraint.scope} {constraint.radius} {constraint.scale}"
+
+
 class Group:
-    def __init__(
-        self, options: dict[str, Any], index: int, state: Any, before: "Group | None"
-    ) -> None:
+    def __init__(self, options: dict[str, Any], index: int, state: Any) -> None:
         self.options, self.label = options, group_label(options, index)
         with naming(self.label):
             self.constraint = check_group(options, index)
         self.joint = self.constraint is not None and self.constraint.scope == "group"
-        self._choices = [_snapshot(options.get(key)) for key in _CHOICES]
+        self._choices = {key: _snapshot(options.get(key)) for key in _CHOICES}
         self._ids = list(map(id, options["params"]))
-        self._hollow = [param for param in options["params"] if not has_entries(param)]
 
         # A tied weight may be listed twice, and must still take one step.
-        names = dict(zip(options["params"][::-1], tensor_names(options, index)[::-1], strict=True))
-        self.params = [param for param in dict.fromkeys(options["params"]) if has_entries(param)]
+        names: dict[Tensor, str] = {}
+        for param, name in zip(options["params"], tensor_names(options, index), strict=True):
+            names.setdefault(param, name)
+        self.params = [param for param in names if state.get(param) or self._counts(param)]
+        self._left_out = list(names.keys() - set(self.params))
+
         device = self.params[0].device if self.params else torch.device("cpu")
-        self.table = torch.zeros(
-            len(self.params), len(COLUMN), dtype=widest_dtype(device), device=device
-        )
+        shape = len(self.params), len(COLUMN)
+        self.table = torch.zeros(shape, dtype=widest_dtype(device), device=device)
         self.columns = Scalars(*self.table.unbind(1))
         self.last_step = self.table[:, COLUMN.gap : COLUMN.step_size + 1]
         any_order = self.constraint is None or self.constraint.any_order
@@ -69,12 +77,17 @@ class Group:
             Member(param, names[param], self.table[row], row, any_order)
             for row, param in enumerate(self.params)
         ]
-        plain = all(type(param) in (Tensor, nn.Parameter) for param in self.params)
-        self._address = Tensor.data_ptr if plain else address
-        self._addresses = list(map(self._address, self.params))
+        mark_overlaps(self.members)
+        self._strides = [param.stride() for param in self.params]
+        self._watch()
         self.open([member for member in self.members if state.get(member.param)], state)
-        if before is not None and _resized(before.constraint, self.constraint):
+        if options.get(SIZED_AS) != size_signature(self.constraint):
+            options[SIZED_AS] = size_signature(self.constraint)
             self.columns.settled.zero_()
+        if has_values(self.table):
+            turns = (self.columns.step + self.columns.skipped).tolist()
+            for member, count in zip(self.members, turns, strict=True):
+                member.turns = int(count)
 
         # Each tensor's version counter when it was last known to be in its set.
         self.versions: list[int | None] = [None] * len(self.members)
@@ -83,13 +96,27 @@ class Group:
         self.plan: Any = None  # the fused step's tables
         self._batches: dict[tuple[Member, ...], list[Batch]] = {}
 
+    def _counts(self, param: Tensor) -> bool:
+        """A frozen tensor matters only to a joint set, where it takes up room."""
+        return (self.joint or param.requires_grad or param.grad is not None) and has_entries(param)
+
+    def _watch(self) -> None:
+        """Note where all the memory is that a step writes: it can move under the same tensor."""
+        states = [member.state for member in self.members if member.state]
+        kept = [state[key] for state in states for key in TENSOR_STATE if key in state]
+        self._watched = [self.table, *self.params, *kept]
+        plain = all(type(tensor) in (Tensor, nn.Parameter) for tensor in self._watched)
+        self._address = Tensor.data_ptr if plain else address
+        self._addresses = list(map(self._address, self._watched))
+
     def is_current(self, options: dict[str, Any], state: Any) -> bool:
         if (
             options is not self.options
-            or self._choices != [options.get(key) for key in _CHOICES]
+            or not all(_same(choice, options.get(key)) for key, choice in self._choices.items())
             or self._ids != list(map(id, options["params"]))
-            or self._addresses != list(map(self._address, self.params))
-            or any(map(has_entries, self._hollow))
+            or self._addresses != list(map(self._address, self._watched))
+            or self._strides != [param.stride() for param in self.params]
+            or any(map(self._counts, self._left_out))
         ):
             return False
         for member in self.members:
@@ -112,10 +139,16 @@ class Group:
     def open(self, members: Sequence[Member], state: Any) -> None:
         """Give `members` all of their state, keeping what they have."""
         momentum, dampening = float(self.options["momentum"]), float(self.options["dampening"])
-        for member in members:
-            if member.state is None or (momentum and member.buffer is None):
-                member.adopt(state[member.param], momentum, dampening)
-                self.plan = None
+        lacking = [m for m in members if m.state is None or (momentum and m.buffer is None)]
+        for member in lacking:
+            member.adopt(state[member.param], momentum, dampening)
+        if lacking:
+            self.plan = None
+            self._watch()
+
+    def moves(self) -> bool:
+        """Whether lr is above 0. It may sync, so a steady step must not ask."""
+        return not has_values(self.table) or bool(self.settings.lr > 0)
 
     def trainable(self) -> list[Member]:
         return [m for m in self.members if m.param.requires_grad or m.param.grad is not None]
@@ -131,11 +164,10 @@ class Group:
             return self.trainable()
         return [m for m in self.active if versions[m.row] != self.versions[m.row]]
 
-    def vouch_for(self, members: Sequence[Member]) -> None:
-        if self.joint or len(members) == len(self.members):
-            self.versions = [param._version for param in self.params] if members else self.versions
-        else:
-            for member in members:
+    def vouch(self) -> None:
+        """Note that this step has left the active tensors in their sets."""
+        if self.constraint is not None and self.active:
+            for member in self.members if self.joint else self.active:
                 self.versions[member.row] = member.param._version
 
     def batches(self, active: Sequence[Member]) -> list[Batch]:
@@ -159,9 +191,9 @@ def _snapshot(choice: Any) -> Any:
     return copy.deepcopy(choice) if isinstance(choice, dict) else choice
 
 
-def _resized(old: Any, new: Any) -> bool:
-    """Whether a resolved radius has lost its meaning. A mere change of k keeps it."""
-    if isinstance(old, Ball) and isinstance(new, Ball):
-        sizes = [(type(c), c.radius, c.scale, c.scope) for c in (old, new)]
-        return sizes[0] != sizes[1]
-    return old != new
+def _same(old: Any, new: Any) -> bool:
+    """A user's set counts by identity, since its == may compare arrays."""
+    try:
+        return old is new or (isinstance(old, str | dict) and old == new)
+    except (ValueError, RuntimeError):  # arrays in a dict, which a checked one never has
+        return False

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..constraints.builtin import BuiltIn
 from ..constraints.cells import line_peaks
 from ..constraints.numerics import choose
 from .batch import Batch, Pack
@@ -18,7 +19,7 @@ class Heading:
     Decisions are masks with one entry for each tensor, so the host need not know them.
     """
 
-    def __init__(self, batch: Batch, settings: Settings) -> None:
+    def __init__(self, batch: Batch, settings: Settings, together: bool = False) -> None:
         self.batch, self.settings = batch, settings
         self.scalars = batch.read()
         self.thetas = batch.weights()
@@ -37,7 +38,10 @@ class Heading:
         self.line_peaks = [line_peaks(m) for m in self.directions]
         self.peak = torch.where(batch.is_active, batch.max(self.line_peaks), 0)
         self.takes_part = batch.is_active & (batch.set_max(self.peak) < math.inf)
-        self.moving = self.takes_part & (self.peak > 0)
+        # A joint set's member whose direction is zero stays, unless all are to go `together`, as
+        # they must in a user's own set, which cannot hold some still.
+        together = together or not isinstance(batch.constraint, BuiltIn)
+        self.moving = self.takes_part & ((batch.set_max(self.peak) if together else self.peak) > 0)
 
     def _direction(self, pack: Pack, theta: Tensor, grad: Tensor, gain: Tensor) -> Tensor:
         # These are torch.optim.SGD's own operations, so that a free tensor gets its very bits.

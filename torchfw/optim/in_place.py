@@ -17,7 +17,7 @@ from .group import Group
 from .member import Member
 from .scalars import Scalars, gradient_gain, weigh_gradients
 
-_LOW, _HIGH = 1e-12, 1e12  # lengths whose squares are safe in float32
+_LOW, _HIGH = 1e-9, 1e9  # lengths whose squares are safe in float32, with room for one step
 _LINE = 4096
 
 
@@ -54,7 +54,8 @@ def _step(member: Member, scalars: Scalars, group: Group, rule: int) -> Scalars 
         return None
     grad = member.gradient()
     theta_length = _length(theta)
-    if not (_LOW**2 < grad.dot(grad).item() < _HIGH**2 and _LOW < radius < _HIGH > theta_length):
+    largest = theta_length**2 + m.dot(m).item() + radius * radius
+    if not (_LOW**2 < grad.dot(grad).item() < _HIGH**2 and largest < _HIGH**2 and radius > _LOW):
         return None
 
     lr, momentum, dampening, weight_decay, _, maximize = group.settings
@@ -67,7 +68,7 @@ def _step(member: Member, scalars: Scalars, group: Group, rule: int) -> Scalars 
         m.add_(theta, alpha=gain * weight_decay)
 
     length, alpha, gap = _length(m), 0.0, 0.0
-    if length > 0:
+    if length > _LOW**2:  # below that the gradient has cancelled the momentum
         shrink = radius / theta_length if theta_length > radius else 1.0
         pull, along = radius / length, shrink * theta.dot(m).item()
         gap, apart = along + radius * length, (shrink * theta_length) ** 2 + radius**2

@@ -9,6 +9,7 @@ from ..constraints.numerics import has_values, working_dtype
 from .scalars import Scalars
 from .sharding import is_dtensor, like_param, local_part, peers_of
 
+TENSOR_STATE = ("momentum_buffer", "master")
 _CHANNELS_LAST = {4: torch.channels_last, 5: torch.channels_last_3d}
 
 
@@ -35,6 +36,8 @@ class Member:
         dense = self.order is not None or local.is_contiguous()
         # The weights themselves, if they can be worked on in place.
         self.alias = self.flatten(local) if dense and local.dtype == self.dtype else None
+        self.overlaps = False  # whether an earlier member has some of the same memory
+        self.turns = 0  # the steps it has had a gradient for, as the host knows without a read
         self.state: dict[str, Any] | None = None
         self.marks: tuple[Any, Any] = (None, None)
         self.buffer: Tensor | None = None
@@ -70,6 +73,8 @@ class Member:
 
     def _working_copy(self, x: Tensor) -> Tensor:
         local = local_part(x) if type(x) is not Tensor or x.requires_grad else x
+        if local._is_zerotensor():  # autograd's symbolic zero, which has no memory
+            local = torch.zeros(local.shape, dtype=local.dtype, device=local.device)
         if local.layout != torch.strided:
             local = local.to_dense()
         if local.shape != self.local.shape:
@@ -107,3 +112,11 @@ class Member:
             return None
         state[key] = like_param(self.unflatten(flat), self.param)
         return flat
+
+
+def mark_overlaps(members: list[Member]) -> None:
+    """Weights tied through `.data` are separate tensors, and must be stepped one after another."""
+    end = 0
+    for start, _, member in sorted((address(m.local), m.row, m) for m in members):
+        member.overlaps = 0 < start < end
+        end = max(end, start + member.local.nbytes if start else 0)

@@ -26,6 +26,10 @@ def frank_wolfe_step(heading: Heading, rule: int) -> None:
         segment.length,
         scalars.radius * batch.unit_diameter if rule == DIAMETER else None,
     )
+    if batch.joint:
+        # Beside held tensors the vertex may come from a subset that misses θ, and lie uphill.
+        uphill = (batch.set_sum(segment.gap) < 0) & ~heading.moving.all()
+        alpha = alpha * ~uphill
     segment.finish(alpha)
 
 

@@ -11,7 +11,7 @@ from ..step_rules import RULES, SEARCHES
 from . import fused, in_place, search
 from .alerts import warn_of_skips
 from .base import ConstrainedOptimizer
-from .feasibility import AUDIT_PERIOD, audit
+from .feasibility import audit, due_for_audit
 from .group import Group
 from .heading import Heading, sgd_step
 from .options import naming
@@ -39,6 +39,7 @@ class SFW(ConstrainedOptimizer):
         fused: None takes the fastest path that applies, False the portable one, and True the
             fused one or an error that says why not.
 
+    >>> import torch
     >>> theta = torch.zeros(2, requires_grad=True)
     >>> optimizer = SFW([theta], lr=0.5, constraint=L2Ball(radius=5), step_rule="constant")
     >>> theta.grad = torch.tensor([3.0, -4.0])
@@ -109,8 +110,8 @@ class SFW(ConstrainedOptimizer):
             if group not in searched:
                 with naming(group.label):
                     _step_by_rule(group)
-            if group.options["steps_taken"] % AUDIT_PERIOD == 0 and _drifts(group.constraint):
-                for batch in group.batches(group.active):
+            if _drifts(group.constraint):
+                for batch in group.batches(due_for_audit(group.active)):
                     audit(batch)
 
 

@@ -18,7 +18,11 @@ def is_dtensor(x: Tensor) -> bool:
 
 
 def local_part(x: Any) -> Tensor:
-    return x.detach().to_local() if is_dtensor(x) else x.detach()
+    """This rank's values, without autograd, and without a subclass that only wraps functions."""
+    local = x.detach().to_local() if is_dtensor(x) else x.detach()
+    if type(local) is not Tensor and type(local).__torch_dispatch__ is Tensor.__torch_dispatch__:
+        return local.as_subclass(Tensor)
+    return local
 
 
 def like_param(local: Tensor, param: Any) -> Tensor:

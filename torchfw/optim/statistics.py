@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ..constraints.ball import Ball
-from ..constraints.numerics import tolerance
+from ..constraints.builtin import BuiltIn
 from .feasibility import norms, outside, resolved_radii
 from .group import Group
 from .heading import Heading
@@ -22,17 +22,15 @@ def exact_gap(group: Group) -> float:
     bare_gradient = Settings(0.0, 0.0, 0.0, 0.0, False, bool(group.options["maximize"]))
     total = 0.0
     for batch in group.batches([m for m in group.members if m.param.grad is not None]):
-        heading = Heading(batch, bare_gradient)
+        heading = Heading(batch, bare_gradient, together=True)
         if (heading.peak == math.inf).any():
             return math.nan
         radius = resolved_radii(batch, heading.thetas)
         gap = Segment(heading, radius, exact=True).gap
         gap = gap.sum() if batch.joint else gap
-        if (gap < 0).any():
-            # Inside the set that is rounding. Outside it is real, and must not pass for a zero.
-            slack = max(tolerance(member.param.dtype) for member in batch.members)
-            if not batch.max(outside(batch, heading.thetas, radius, slack)).any():
-                gap = gap.clamp(min=0)
+        # Inside the set a negative gap is rounding. Outside it must not pass for a zero.
+        if (gap < 0).any() and not batch.max(outside(batch, heading.thetas, radius)).any():
+            gap = gap.clamp(min=0)
         total += float(gap.sum())
     return total
 
@@ -53,7 +51,7 @@ def group_stats(group: Group, index: int, has_gap: bool) -> dict[str, Any]:
             # One tensor's share of a joint gap can be negative; a whole gap only by rounding.
             gap = scalars.gap if group.joint else max(scalars.gap, 0.0)
             entry.update(gap=gap, step_size=scalars.step_size)
-    if group.constraint is not None and hasattr(group.constraint, "radius"):
+    if isinstance(group.constraint, BuiltIn) and hasattr(group.constraint, "radius"):
         _add_sizes(group, tensors)
 
     def over_tensors(key: str, combine: Any) -> Any:
@@ -74,9 +72,9 @@ def group_stats(group: Group, index: int, has_gap: bool) -> dict[str, Any]:
 def _add_sizes(group: Group, tensors: dict[str, dict[str, Any]]) -> None:
     if not isinstance(group.constraint, Ball):
         for entry in tensors.values():
-            entry["radius"] = group.constraint.radius
+            entry["radius"] = group.constraint.cell_radius()
         return
-    for batch in group.batches([m for m in group.members if m.state is not None]):
+    for batch in group.batches([m for m in group.members if m.state or m.param.requires_grad]):
         thetas = batch.weights()
         radius = resolved_radii(batch, thetas)
         rows = torch.stack([radius, norms(batch, thetas) / radius], 1).tolist()

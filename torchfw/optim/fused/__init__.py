@@ -66,6 +66,8 @@ def _obstacle_among(group: Group) -> str | None:
             return f"{member.name} is a {type(member.param).__name__}, not a plain tensor"
         if not member.local.is_cpu:
             return f"{member.name} is on {member.local.device}, not the CPU"
+        if member.overlaps:
+            return f"{member.name} shares memory with another parameter"
     if group.joint and len({member.dtype for member in group.members}) > 1:
         return "the tensors of a joint set differ in dtype"
     return None

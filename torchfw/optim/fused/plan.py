@@ -116,7 +116,11 @@ class Job:
             if not (plain and grad.nbytes == nbytes and grad.stride() == stride):
                 grad = member.gradient()
             grads.append(grad)
-        self.tensors["grad_at"] = list(map(Tensor.data_ptr, grads))
+        addresses = list(map(Tensor.data_ptr, grads))
+        if not all(addresses):  # one has no memory of its own
+            grads = [member.gradient() for member in self.members]
+            addresses = list(map(Tensor.data_ptr, grads))
+        self.tensors["grad_at"] = addresses
         copies = [(index, member, member.weights()) for index, member in self.copied]
         for index, _, theta in copies:
             self.tensors["theta_at"][index] = theta.data_ptr()

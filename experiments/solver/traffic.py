@@ -28,7 +28,7 @@ class Flows(Constraint):
 
     def lmo(self, d):
         """Everyone takes the route that is shortest when road i has length d[i]."""
-        graph = csr_array((d.numpy(), tuple(zip(*self.roads, strict=True))), shape=(4, 4))
+        graph = csr_array((d.numpy(), tuple(np.array(self.roads, np.int32).T)), shape=(4, 4))
         _, before = bellman_ford(graph, indices=S, return_predecessors=True)
         flow, node = torch.zeros_like(d), T
         while node != S:

@@ -7,10 +7,10 @@ import torch
 from torch import nn
 from torch.nn.utils import prune as torch_prune
 
+from torchfw import prune
 from torchfw.training.config import load_config
 from torchfw.training.data import Data
 from torchfw.training.models import build_model
-from torchfw.training.pruning import prune
 
 LAYERS = (0, 4, 6)
 

@@ -23,12 +23,12 @@ from .machine import (
     spliced,
     summing,
     tensor_at,
-)
+)  # fmt: skip
 from .tables import SIGNS, TILE
 
 # What a survey gathers beyond the sums of m² and θm and θ², and m's peak.
 _NO_MORE, _THETA_L1, _VERTEX, _CANDIDATES, _EVERYTHING = 0, 1, 2, 4, 7
-_gain = exact(gradient_gain)
+gain_of = exact(gradient_gain)
 
 
 @exact
@@ -44,7 +44,7 @@ def stream(job: Any, lane: Any, part: Any, at: int, zero: Any) -> Any:
         cast(job.sign, zero),
         cast(job.weight_decay, zero),
         cast(job.momentum, zero),
-        cast(_gain(weight, job.momentum, job.dampening), zero),
+        cast(gain_of(weight, job.momentum, job.dampening), zero),
         job.nesterov != 0,
     )
     return pointer(tensor.theta_at, start, zero), pointer(tensor.grad_at, start, zero), buffer, sgd
@@ -68,7 +68,7 @@ def outline(m: Any, key: Any, bar: Any, signs: bool, zero: Any) -> Any:
 @exact
 def _look_ahead(thetas: Any, grads: Any, buffers: Any, size: int) -> None:
     """Touch the next tile's pages now: the hardware's own prefetch stops at each page's end."""
-    for offset in range(4 * TILE, 4 * (TILE + size), 1024):
+    for offset in range(4 * TILE, 4 * (TILE + size), 1024):  # in bytes, for float32
         prefetch(thetas, offset)
         prefetch(grads, offset)
         prefetch(buffers, offset)
@@ -198,13 +198,13 @@ def take_peak(job: Any, lane: Any, part: Any, cell: Any, zero: Any) -> None:
 
 
 @compiled
-def write_keys(job: Any, lane: Any, part: Any, at: int, end: int, zero: Any) -> None:
-    """Put the keys of a run of entries into this thread's scratch space."""
+def write_keys(job: Any, lane: Any, part: Any, zero: Any) -> None:
+    """Put the keys of a part's entries into this thread's scratch space."""
     keep_apart()
-    for start in range(at, end, TILE):
+    for start in range(0, part.size, TILE):
         thetas, grads, buffers, sgd = stream(job, lane, part, start, zero)
-        keys = pointer(lane.keys_at, start - at, key_of(zero))
-        for i in range(min(TILE, end - start)):
+        keys = pointer(lane.keys_at, start, key_of(zero))
+        for i in range(min(TILE, part.size - start)):
             keys[i] = key_of(direction(thetas[i], grads[i], buffers[i], sgd)[0])
 
 

@@ -1,7 +1,7 @@
 """Laying a group out for the kernel, once, and pointing the kernel at each step's gradients."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -106,7 +106,7 @@ class Job:
         self.lanes["capacity"] = capacity
         self.record["lanes_at"] = self.lanes.ctypes.data
 
-    def run(self, group: Group, rule: int) -> Sequence[Member]:
+    def run(self, group: Group, rule: int) -> list[Member]:
         if self.threads != torch.get_num_threads():
             self._staff(torch.get_num_threads())
         grads = []
@@ -134,12 +134,8 @@ class Job:
 
         for _, member, theta in copies:
             member.set_weights(theta)
-        done = self.blocks["done"]
-        return (
-            ()
-            if done.all()
-            else [m for i in np.flatnonzero(done == 0) for m in self.block_members[i]]
-        )
+        declined = np.flatnonzero(self.blocks["done"] == 0)
+        return [member for index in declined for member in self.block_members[index]]
 
 
 def _describe(block: Any, shape: tuple[int, ...], constraint: Any) -> None:

@@ -1,0 +1,145 @@
+"""Between the two passes: from a block's sums to its vertex, gap and α."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...step_rules import CANCELLED, step_size
+from ..scalars import COLUMN, weigh_gradients
+from .machine import (
+    cast,
+    compiled,
+    exact,
+    keep_apart,
+    key_of,
+    lane_at,
+    magnitude,
+    part_at,
+    pointer,
+    tensor_at,
+)  # fmt: skip
+from .passes import gain_of, remeasure
+from .tables import FREE, SIGNS
+from .top_k import settle
+
+_step_size = exact(step_size)
+_weigh_gradients = exact(weigh_gradients)
+
+
+@exact
+def safe_limit(zero: Any) -> float:
+    """Magnitudes between this and its inverse can be squared and summed in the working dtype."""
+    return 1e15 if key_of(cast(1, zero)) < 2**31 else 1e140
+
+
+@exact
+def _scalars(job: Any, part: Any) -> Any:
+    return pointer(tensor_at(job.tensors_at, part.tensor).scalars_at, 0, np.float64(0))
+
+
+@exact
+def _weights(job: Any, scalars: Any) -> Any:
+    weight = scalars[COLUMN.momentum_weight]
+    gain = gain_of(weight, job.momentum, job.dampening)
+    return _weigh_gradients(weight, gain, job.momentum, job.nesterov != 0)
+
+
+@compiled
+def decide(job: Any, me: int, team: int, block: Any, cell: Any, zero: Any) -> bool:
+    """Choose α for a surveyed block, or decline it."""
+    keep_apart()
+    first, end = block.first_part, block.end_part
+    if not _is_ordinary(job, first, end, zero):
+        return False
+    if cell.kind == FREE:
+        cell.shrink, block.alpha = 1.0, 0.0
+        return True
+    radius = _scalars(job, part_at(job.parts_at, first))[COLUMN.radius]
+    if not 1 / safe_limit(zero) < radius < safe_limit(zero):
+        return False
+    if not block.by_rows:
+        if not settle(job, me, team, block, cell, zero):
+            return False
+        aim(job, lane_at(job.lanes_at, me), job.parts_at, first, end, cell, zero)
+
+    t = weight = gap = distance = length = 0.0
+    for i in range(first, end):
+        scalars = _scalars(job, part_at(job.parts_at, i))
+        t, weight = max(t, scalars[COLUMN.step]), max(weight, _weights(job, scalars)[1])
+    for i in range(first, end):
+        part = part_at(job.parts_at, i)
+        part.gap /= weight
+        gap, distance, length = gap + part.gap, distance + part.distance, length + part.mm
+    gap, distance, length = max(gap, 0.0), math.sqrt(distance), math.sqrt(length)
+    alpha = _step_size(job.rule, job.lr, t, gap, distance, length, radius * block.diameter)
+    block.alpha = min(alpha, 1.0) if alpha > 0 and length > 0 else 0.0
+    return True
+
+
+@exact
+def _is_ordinary(job: Any, first: int, end: int, zero: Any) -> bool:
+    """Whether all is finite and in range, and no member of a joint set is at rest."""
+    joint = part_at(job.parts_at, first).tensor != part_at(job.parts_at, end - 1).tensor
+    limit, peak = safe_limit(zero), 0
+    for i in range(first, end):
+        part = part_at(job.parts_at, i)
+        if not (magnitude(part.m_peak, zero) < limit and part.theta_theta < limit * limit):
+            return False
+        peak = max(peak, part.m_peak)
+        if i == end - 1 or part_at(job.parts_at, i + 1).tensor != part.tensor:
+            if magnitude(peak, zero) < 1 / limit and (joint or peak > 0):
+                return False
+            peak = 0
+    return True
+
+
+@compiled
+def aim(job: Any, lane: Any, parts_at: int, first: int, end: int, cell: Any, zero: Any) -> None:
+    """From a cell's sums to its vertex v = −pull·w, and each part's gap and ‖v − θ‖²."""
+    keep_apart()
+    theta_theta = theta_l1 = w_w = 0.0
+    theta_peak = m_peak = 0
+    for i in range(first, end):
+        part = part_at(parts_at, i)
+        theta_theta += part.theta_theta
+        theta_l1 += part.theta_l1
+        w_w += part.w_w
+        theta_peak, m_peak = max(theta_peak, part.theta_peak), max(m_peak, part.m_peak)
+        part.gap = part.distance = 0.0
+    cell.moves, cell.pull, cell.shrink = m_peak > 0, 0.0, 1.0
+    if not cell.moves:
+        return
+
+    # θ is first shrunk by whatever rounding has added to its norm (for k-support, to a bound).
+    radius = _scalars(job, part_at(parts_at, first))[COLUMN.radius]
+    if cell.kind == SIGNS:
+        pull, norm = radius, max(np.float64(magnitude(theta_peak, zero)), theta_l1 / cell.k)
+    else:
+        pull, norm = radius / math.sqrt(w_w), math.sqrt(theta_theta)
+    shrink = radius / norm if job.lr > 0 and norm > radius else 1.0
+    cell.pull, cell.shrink = pull, shrink
+
+    distance, apart = 0.0, shrink**2 * theta_theta + pull**2 * w_w
+    for i in range(first, end):
+        part = part_at(parts_at, i)
+        part.gap = shrink * part.theta_m + pull * part.w_m
+        part.distance = shrink**2 * part.theta_theta + pull**2 * part.w_w
+        part.distance += 2 * shrink * pull * part.w_theta
+        distance += part.distance
+    if distance < CANCELLED * apart:
+        for i in range(first, end):
+            remeasure(job, lane, part_at(parts_at, i), cell, zero)
+
+
+@compiled
+def record(job: Any, block: Any) -> None:
+    keep_apart()
+    for i in range(block.first_part, block.end_part):
+        part = part_at(job.parts_at, i)
+        scalars = _scalars(job, part)
+        if part.start == 0:
+            scalars[COLUMN.step] += 1
+            scalars[COLUMN.momentum_weight] = _weights(job, scalars)[0]
+            scalars[COLUMN.step_size] = block.alpha
+        scalars[COLUMN.gap] += part.gap

@@ -13,10 +13,13 @@ from numba.extending import intrinsic
 from . import tables
 
 _OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-compiled = numba.njit(**_OPTIONS)
+# Each option is spelt out, because Numba lets a function inherit the rest from its first caller.
+compiled = numba.njit(fastmath=False, forceinline=False, **_OPTIONS)
 # For loops of sums, which vectorise only if they may be reordered.
-summing = numba.njit(fastmath={"reassoc", "contract"}, **_OPTIONS)
+summing = numba.njit(fastmath={"reassoc", "contract"}, forceinline=False, **_OPTIONS)
+# Copied into its one caller before compiling, which spares LLVM a whole round of optimising.
 spliced = numba.njit(inline="always", **_OPTIONS)
+# For small helpers, whose arithmetic must round as written wherever they are inlined.
 exact = numba.njit(fastmath=False, forceinline=True, **_OPTIONS)
 
 

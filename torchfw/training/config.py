@@ -124,6 +124,12 @@ class GroupConfig(Section):
         return {k: v for k, v in serialize(self).items() if k in self.model_fields_set}
 
 
+class SparsifyConfig(Section):
+    pull: Amount = 0.0
+    start_fraction: Annotated[Positive, Field(le=1)] | None = None
+    until: Annotated[Share, Field(gt=0)] = 0.5
+
+
 class OptimizerConfig(Section):
     name: Annotated[str, one_of("sfw", "sgd", "adamw", "muon", "projected_sgd")] = "sfw"
     lr: Amount = 0.05
@@ -133,6 +139,7 @@ class OptimizerConfig(Section):
     l1_penalty: Amount = 0.0
     constraint: PlainConstraint = Field(default={"type": "l2"})
     step_rule: StepRule = "gradient"
+    sparsify: SparsifyConfig | None = None
     groups: list[GroupConfig] = Field(default=[])
 
     only_for: ClassVar = {
@@ -140,6 +147,7 @@ class OptimizerConfig(Section):
         "nesterov": ("sfw", "sgd", "muon", "projected_sgd"),
         "constraint": ("sfw", "projected_sgd"),
         "step_rule": ("sfw",),
+        "sparsify": ("sfw",),
     }
 
     @model_validator(mode="after")

@@ -13,7 +13,7 @@ from torchfw.training.errors import UserError, did_you_mean
 
 
 def build_optimizer(config: OptimizerConfig, model: nn.Module) -> Any:
-    options = config.model_dump(exclude={"name", "groups", "l1_penalty"})
+    options = config.model_dump(exclude={"name", "groups", "l1_penalty", "sparsify"})
     groups = _groups(config, model)
     try:
         match config.name:

@@ -23,6 +23,7 @@ from torchfw.training.logs import Logs
 from torchfw.training.measure import evaluate, fill_gradients, gradients
 from torchfw.training.models import build_model
 from torchfw.training.optimizers import add_l1_penalty, build_optimizer, lr_factor
+from torchfw.training.sparsify import Sparsifier
 from torchfw.training.world import World
 
 
@@ -53,6 +54,11 @@ class Trainer:
         self.weights = list(self.model.parameters())
         self.optimizer = build_optimizer(config.optimizer, self.model)
         self.base_lrs = [group["lr"] for group in self.optimizer.param_groups]
+        self.sparsifier = None
+        if config.optimizer.name == "sfw" and config.optimizer.sparsify:
+            self.sparsifier = Sparsifier(
+                config.optimizer.sparsify, self.optimizer, self.total_steps
+            )
         self.precision: Any = nullcontext()
         if config.train.precision == "bfloat16":
             self.precision = torch.autocast(world.device.type, torch.bfloat16)
@@ -98,6 +104,8 @@ class Trainer:
         factor = lr_factor(self.config.train, progress.step, len(self.batches))
         for group, lr in zip(self.optimizer.param_groups, self.base_lrs, strict=True):
             group["lr"] = lr * factor
+        if self.sparsifier:
+            self.sparsifier.narrow(progress.step)
 
         for weight in self.weights:
             weight.grad = None
@@ -112,10 +120,15 @@ class Trainer:
             self._votes_to_stop = loss.new_tensor(self.signal)
             world.sum_([*gradients(self.model), sums, self._votes_to_stop])
 
-        add_l1_penalty(self.weights, self.config.optimizer.l1_penalty)
+        self._add_penalties()
         self.optimizer.step()
         progress.window += sums
         progress.step += 1
+
+    def _add_penalties(self) -> None:
+        add_l1_penalty(self.weights, self.config.optimizer.l1_penalty)
+        if self.sparsifier:
+            self.sparsifier.pull()
 
     def _log(self, ends_epoch: bool) -> None:
         progress = self.progress
@@ -147,7 +160,7 @@ class Trainer:
         scalars = self._score("val") if len(self.data.val) else {}
         if len(self.gap_split) and any(g.get("constraint") for g in self.optimizer.param_groups):
             fill_gradients(self.model, self.data, self.gap_split, self.world)
-            add_l1_penalty(self.weights, self.config.optimizer.l1_penalty)
+            self._add_penalties()
             scalars["fw/exact_gap"] = self.optimizer.exact_gap()
         if self.progress.step == self.total_steps:
             before = time.perf_counter()

@@ -1,0 +1,106 @@
+"""The protocol of every study: tune each method on validation data, then repeat its best trial."""
+
+import io
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+
+from torchfw.training.config import Config
+from torchfw.training.document import read_document
+from torchfw.training.errors import UserError
+from torchfw.training.grid import Trial, plan
+from torchfw.training.prune_run import prune_command
+from torchfw.training.results import Run, Setting
+from torchfw.training.storage import SUMMARY
+from torchfw.training.sweep import sweep_command
+from torchfw.training.workers import run_trials
+
+SEEDS = (0, 1, 2)  # Tuning uses the first.
+CALIBRATION = 2048
+_OPTIMIZERS = {"sgd": "SGD", "adamw": "AdamW", "muon": "Muon", "projected_sgd": "projected SGD"}
+_SETS = {
+    "l1": "ℓ1",
+    "l2": "ℓ2",
+    "linf": "ℓ∞",
+    "k_sparse": "K-sparse",
+    "k_support": "k-support",
+    "group_k_support": "group k-support",
+}
+
+
+@dataclass(frozen=True)
+class Study:
+    """How models are pruned, and the levels whose mean validation accuracy picks a trial."""
+
+    pruning: str = "magnitude"
+    levels: tuple[float, ...] = ()
+    chosen_at: tuple[float, ...] = ()  # With none, the dense model's accuracy decides.
+
+    def score(self, run: Run) -> float:
+        if not self.chosen_at:
+            return run.summary["val_accuracy"]
+        return fmean(run.pruned_accuracy(self.pruning, level, "val") for level in self.chosen_at)
+
+
+def method_name(config: Config) -> str:
+    optimizer = config.optimizer
+    if optimizer.name != "sfw":
+        return _OPTIMIZERS[optimizer.name] + (" + ℓ1 penalty" if optimizer.l1_penalty else "")
+    kind = optimizer.constraint["type"]
+    return f"SFW {_SETS.get(kind, kind)}" + (" + sparsify" if optimizer.sparsify else "")
+
+
+def trials_by_method(source: Path, overrides: Sequence[str] = ()) -> dict[str, list[Trial]]:
+    methods = defaultdict(list)
+    for trial in plan(read_document(source, overrides))[1]:
+        methods[method_name(trial.config)].append(trial)
+    counts = {name: len(trials) for name, trials in methods.items()}
+    if len(set(counts.values())) > 1:
+        raise UserError(f"{source}: every method must get as many trials, but they get {counts}")
+    return methods
+
+
+def tune(
+    study: Study, source: Path, overrides: list[str], folder: Path, jobs: int | None
+) -> dict[str, list[Run]]:
+    """Each method's trials, trained, and scored on validation data."""
+    methods = trials_by_method(source, overrides)
+    if not all((folder / t.path / SUMMARY).exists() for ts in methods.values() for t in ts):
+        sweep_command(str(source), overrides, folder, jobs)
+    return {
+        name: [_pruned(folder / t.path, study.pruning, study.chosen_at, "val") for t in trials]
+        for name, trials in methods.items()
+    }
+
+
+def repeat_best(study: Study, tuned: dict[str, list[Run]], jobs: int | None) -> list[Setting]:
+    """Each method's best trial under every seed, scored on the test set."""
+    best = {name: max(runs, key=study.score) for name, runs in tuned.items()}
+    folder = next(iter(best.values())).folder.parents[1]
+    repeats = {
+        name: [
+            Trial(run.folder.parent.name, run.config.model_copy(update={"seed": seed}))
+            for seed in SEEDS
+        ]
+        for name, run in best.items()
+    }
+    todo = [t for ts in repeats.values() for t in ts if not (folder / t.path / SUMMARY).exists()]
+    for trial, failure in run_trials(folder, todo, jobs):
+        if failure:
+            raise UserError(f"{folder / trial.path} failed: {failure}")
+        print(f"{method_name(trial.config)}, seed {trial.config.seed}: finished", flush=True)
+    return [
+        Setting(name, [_pruned(folder / t.path, study.pruning, study.levels, "test") for t in ts])
+        for name, ts in repeats.items()
+    ]
+
+
+def _pruned(folder: Path, pruning: str, levels: Sequence[float], split: str) -> Run:
+    run = Run.read(folder)
+    if missing := [x for x in levels if run.pruned_accuracy(pruning, x, split) is None]:
+        with redirect_stdout(io.StringIO()):
+            prune_command(folder, missing, pruning, split, CALIBRATION)
+    return Run.read(folder)

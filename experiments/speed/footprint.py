@@ -73,7 +73,9 @@ def growth_rows() -> Iterator[list[Any]]:
         weights = [torch.randn(size) * 0.05 for _ in range(count)]
         gradients = generated(weights, gaussian, steps=3)
         for name, constraint in SETS.items():
-            yardstick, own = step_seconds([fused_sgd, sfw(constraint)], weights, gradients, 11)
+            yardstick, own = step_seconds(
+                *((make, weights, gradients) for make in (fused_sgd, sfw(constraint))), rounds=11
+            )
             speed = own * 1e9 / (count * size), own / yardstick
             yield [
                 f"{count:,} × {size:,}",

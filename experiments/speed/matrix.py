@@ -30,10 +30,11 @@ def muon_rows() -> Iterator[list[Any]]:
     assert "bfloat16()" in inspect.getsource(torch.optim._muon), "Muon no longer casts this way"
     for name, shapes in MATRICES.items():
         weights = [torch.randn(shape) * 0.05 for shape in shapes]
-        race = [muon, sfw({"type": "spectral"})], weights, generated(weights, gaussian), 9
-        stock = step_seconds(*race)
+        gradients = generated(weights, gaussian)
+        race = [(make, weights, gradients) for make in (muon, sfw({"type": "spectral"}))]
+        stock = step_seconds(*race, rounds=9)
         with mock.patch.object(torch.Tensor, "bfloat16", torch.Tensor.clone):
-            float32 = step_seconds(*race)
+            float32 = step_seconds(*race, rounds=9)
         yield [name, float32[1] / float32[0], stock[1] / stock[0]]
 
 

@@ -5,13 +5,14 @@ python experiments/speed/step.py [sets] [layouts] [awkward] [--device cuda] [--m
 
 import argparse
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
 from timing import (
     MODELS,
     SGD_OPTIONS,
+    Contender,
     Maker,
     fused_sgd,
     gaussian,
@@ -34,6 +35,7 @@ SETS: dict[str, dict[str, Any]] = {
 CONTENDERS: dict[str, Maker] = {
     **{f"SFW {name}": sfw(constraint) for name, constraint in SETS.items()},
     "SFW ℓ2, `fused=False`": sfw(SETS["ℓ2"], fused=False),
+    "SFW ℓ∞, `fused=False`": sfw(SETS["ℓ∞"], fused=False),
     "SGD, default": functools.partial(torch.optim.SGD, **SGD_OPTIONS),
     "AdamW, fused": functools.partial(torch.optim.AdamW, fused=True),
 }
@@ -46,57 +48,60 @@ AWKWARD = {
 }
 
 
-def ratio(options: argparse.Namespace, maker: Maker, weights: Any, gradients: Any) -> float:
-    weights = [weight.to(options.device) for weight in weights]
-    gradients = [[grad.to(options.device) for grad in step] for step in gradients]
-    yardstick, own = step_seconds([fused_sgd, maker], weights, gradients, options.rounds)
-    return own / yardstick
+def ratio(options: argparse.Namespace, own: Contender, other: Contender) -> float:
+    def on_device(make: Maker, weights: Any, gradients: Any) -> Contender:
+        moved = [[grad.to(options.device) for grad in step] for step in gradients]
+        return make, [weight.to(options.device) for weight in weights], moved
+
+    theirs, ours = step_seconds(on_device(*other), on_device(*own), rounds=options.rounds)
+    return ours / theirs
+
+
+def cell(values: Iterable[float]) -> str:
+    return " / ".join(f"{value:.2f}" for value in values)
 
 
 def sets(options: argparse.Namespace) -> Iterator[list[Any]]:
     yield ["real / random gradients", *options.models]
     random = {model: generated(recorded(model)[0], gaussian) for model in options.models}
-    for name, maker in CONTENDERS.items():
+    for name, make in CONTENDERS.items():
         row = [name]
         for model in options.models:
             weights, real = recorded(model)
-            both = (ratio(options, maker, weights, grads) for grads in (real, random[model]))
-            row.append(" / ".join(f"{value:.2f}" for value in both))
+            both = (weights, real), (weights, random[model])
+            row.append(cell(ratio(options, (make, *data), (fused_sgd, *data)) for data in both))
         yield row
 
 
 def layouts(options: argparse.Namespace) -> Iterator[list[Any]]:
-    """Each as a multiple of the same set's plain step, which it is timed beside."""
+    """As a multiple of the same set's plain step."""
     yield ["group / row / `channels_last`", *options.models]
 
     def last(tensors: Any) -> list[torch.Tensor]:
         return [t.to(memory_format=torch.channels_last) if t.ndim == 4 else t for t in tensors]
 
     for name in ("ℓ1", "ℓ2", "ℓ∞", "K-sparse 5%", "k-support 5%"):
-        row = [name]
+        row, plain = [name], sfw(SETS[name])
         for model in options.models:
             weights, real = recorded(model)
-            plain = ratio(options, sfw(SETS[name]), weights, real)
-            values = [
-                ratio(options, sfw({**SETS[name], "scope": "group"}), weights, real),
-                ratio(options, sfw({**SETS[name], "scope": "row"}), weights, real),
-                ratio(options, sfw(SETS[name]), last(weights), [last(step) for step in real]),
+            variants = [
+                (sfw({**SETS[name], "scope": "group"}), weights, real),
+                (sfw({**SETS[name], "scope": "row"}), weights, real),
+                (plain, last(weights), [last(step) for step in real]),
             ]
-            row.append(" / ".join(f"{value / plain:.2f}" for value in values))
+            row.append(cell(ratio(options, own, (plain, weights, real)) for own in variants))
         yield row
 
 
 def awkward(options: argparse.Namespace) -> Iterator[list[Any]]:
     """As a multiple of the usual step. Weight decay is off, since it would break the ties."""
-    names = ("ℓ1", "ℓ2", "K-sparse 5%", "k-support 1%")
+    names = ("ℓ1", "ℓ2", "ℓ∞", "K-sparse 5%", "k-support 1%")
     yield [f"gradients on {options.models[0]}", *names]
     weights, real = recorded(options.models[0])
     makers = [sfw(SETS[name], weight_decay=0) for name in names]
-    usual = [ratio(options, maker, weights, real) for maker in makers]
-    for kind, make in AWKWARD.items():
-        gradients = generated(weights, make)
-        pairs = zip(makers, usual, strict=True)
-        yield [kind, *(ratio(options, maker, weights, gradients) / plain for maker, plain in pairs)]
+    for kind, draw in AWKWARD.items():
+        odd = generated(weights, draw)
+        yield [kind, *(ratio(options, (m, weights, odd), (m, weights, real)) for m in makers)]
 
 
 def main() -> None:

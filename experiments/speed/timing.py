@@ -17,6 +17,7 @@ MODELS = ("resnet18", "resnet50", "mobilenet_v3_small")
 SGD_OPTIONS = {"lr": 0.01, "momentum": 0.9, "weight_decay": 5e-4}
 Maker = Callable[[list[Tensor]], torch.optim.Optimizer]
 Gradients = list[list[Tensor]]  # for each of a few steps, one for each tensor
+Contender = tuple[Maker, Sequence[Tensor], Gradients]
 
 
 def fused_sgd(params: list[Tensor]) -> torch.optim.Optimizer:
@@ -55,24 +56,20 @@ def gaussian(size: int, step: int) -> Tensor:
     return torch.randn(size) * 0.01
 
 
-def step_seconds(
-    makers: Sequence[Maker], weights: Sequence[Tensor], gradients: Gradients, rounds: int
-) -> list[float]:
+def step_seconds(*contenders: Contender, rounds: int) -> list[float]:
     """The median time of each optimizer's step. They take turns, each on its own weights."""
-    params = [[weight.clone().requires_grad_() for weight in weights] for _ in makers]
-    optimizers = [make(own) for make, own in zip(makers, params, strict=True)]
-    times: list[list[float]] = [[] for _ in makers]
+    runners = []
+    for make, weights, gradients in contenders:
+        params = [weight.clone().requires_grad_() for weight in weights]
+        runners.append((make(params), params, gradients, []))
     for index in range(3 + rounds):
-        for turn, (optimizer, own, record) in enumerate(
-            zip(optimizers, params, times, strict=True)
-        ):
+        for turn, (optimizer, params, gradients, times) in enumerate(runners):
             # Each reads other gradients than the last, so that none finds them warm in the cache.
-            for param, grad in zip(
-                own, gradients[(index + 2 * turn) % len(gradients)], strict=True
-            ):
+            grads = gradients[(index + 2 * turn) % len(gradients)]
+            for param, grad in zip(params, grads, strict=True):
                 param.grad = grad
-            record.append(seconds(optimizer.step, weights[0].device))
-    return [statistics.median(record[3:]) for record in times]
+            times.append(seconds(optimizer.step, params[0].device))
+    return [statistics.median(times[3:]) for *_, times in runners]
 
 
 def seconds(work: Callable[[], Any], device: torch.device | None = None) -> float:

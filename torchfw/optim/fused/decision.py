@@ -18,7 +18,7 @@ from .machine import (
     part_at,
     pointer,
     tensor_at,
-)  # fmt: skip
+)
 from .passes import gain_of, remeasure
 from .tables import FREE, SIGNS
 from .top_k import settle

@@ -22,10 +22,10 @@ from .machine import (
     pointer,
     spliced,
     take_next_block,
-)  # fmt: skip
+)
 from .passes import apply, set_cut, survey, take_peak, write_keys
 from .tables import BLOCK_RECORD, FREE
-from .top_k import EVERYWHERE, bracket, select
+from .top_k import EVERYWHERE, bracket, sample, select
 
 _ATTEMPTS = 3  # at a bracket, which misses about one time in 400
 _BLOCK_BYTES = BLOCK_RECORD.itemsize
@@ -58,10 +58,12 @@ def _step(job: Any, index: int, me: int, rank: int, team: int, zero: Any) -> Non
     end = block.first_part + count * (rank + 1) // team
 
     for attempt in range(_ATTEMPTS):
+        if block.samples:
+            sample(job, leader, block, attempt, rank, team, zero)
+            _wait(job, team)
         if rank == 0:
             cell.boost = 1.0
-            if not block.by_rows:
-                bracket(job, lane, block, cell, attempt, zero)
+            bracket(lane, block.samples, cell, zero)
         _wait(job, team)
         lane.found = 0
         for i in range(first, end):

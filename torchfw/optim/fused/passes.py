@@ -23,7 +23,7 @@ from .machine import (
     spliced,
     summing,
     tensor_at,
-)  # fmt: skip
+)
 from .tables import SIGNS, TILE
 
 # What a survey gathers beyond the sums of m² and θm and θ², and m's peak.

@@ -10,7 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from .machine import cast, compiled, exact, keep_apart, key_of, lane_at, magnitude, part_at, pointer
+from .machine import (
+    cast,
+    compiled,
+    exact,
+    keep_apart,
+    key_of,
+    lane_at,
+    magnitude,
+    part_at,
+    pointer,
+    sign_or_self,
+    summing,
+)
 from .passes import direction, set_cut, stream, take_peak
 from .tables import SIGNS, SPREAD
 
@@ -64,32 +76,53 @@ def _cut_among(lane: Any, size: int, k: int, zero: Any) -> tuple[Any, int]:
     return key, pointer(lane.places_at, 0, np.int32(0))[last - 1] + 1
 
 
+@exact
+def _scrambled(number: int) -> Any:
+    """32 bits that look random (a multiplicative hash)."""
+    bits = np.uint64(number + 1) * np.uint64(0x9E37_79B9_7F4A_7C15)
+    bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0xBF58_476D_1CE4_E5B9)
+    return np.int64(bits >> np.uint64(32))
+
+
 @compiled
-def bracket(job: Any, lane: Any, block: Any, cell: Any, attempt: int, zero: Any) -> None:
-    """Set a cell's two cuts, so that its k-th entry very probably lies between them."""
+def sample(
+    job: Any, leader: Any, block: Any, attempt: int, rank: int, team: int, zero: Any
+) -> None:
+    """Put this thread's share of a block's sample into the leader's scratch space."""
+    keep_apart()
+    samples, index = block.samples, block.first_part
+    keys, places = (
+        pointer(leader.keys_at, 0, key_of(zero)),
+        pointer(leader.places_at, 0, np.int32(0)),
+    )
+    first, end, stride = (
+        samples * rank // team,
+        samples * (rank + 1) // team,
+        block.size / max(samples, 1),
+    )
+    for j in range(first, end):
+        # One entry from each stretch, at a pseudo-random place: fair to sorted and periodic input.
+        start, stop = int(j * stride), int((j + 1) * stride)
+        place = start + ((_scrambled(j + attempt * samples) * (stop - start)) >> 32)
+        while place >= part_at(job.parts_at, index).offset + part_at(job.parts_at, index).size:
+            index += 1
+        part = part_at(job.parts_at, index)
+        thetas, grads, buffers, sgd = stream(job, leader, part, place - part.offset, zero)
+        keys[j], places[j] = key_of(direction(thetas[0], grads[0], buffers[0], sgd)[0]), place
+
+
+@compiled
+def bracket(lane: Any, samples: int, cell: Any, zero: Any) -> None:
+    """Set a cell's two cuts from its sample, so that its k-th entry very probably lies between."""
     keep_apart()
     if cell.k in (1, cell.size):  # the survey needs no help to find the peak
         set_cut(cell, 0, EVERYWHERE)
         return
-    samples, index = block.samples, block.first_part
-    keys, places = pointer(lane.keys_at, 0, key_of(zero)), pointer(lane.places_at, 0, np.int32(0))
-    noise, stride = np.uint64(attempt), cell.size / max(samples, 1)
-    for j in range(samples):
-        # One entry from each stretch, at a pseudo-random place: fair to sorted and periodic input.
-        noise = noise * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-        start, end = int(j * stride), int((j + 1) * stride)
-        place = start + ((np.int64(noise >> np.uint64(32)) * (end - start)) >> 32)
-        while place >= part_at(job.parts_at, index).offset + part_at(job.parts_at, index).size:
-            index += 1
-        part = part_at(job.parts_at, index)
-        thetas, grads, buffers, sgd = stream(job, lane, part, place - part.offset, zero)
-        keys[j], places[j] = key_of(direction(thetas[0], grads[0], buffers[0], sgd)[0]), place
     share = cell.k / cell.size
     guess, doubt = samples * share, SPREAD * math.sqrt(samples * share * (1 - share))
-    cell.upper, cell.upper_last = _cut_among(
-        lane, samples, int(guess - doubt - SPREAD * share), zero
-    )
-    cell.lower, cell.lower_last = _cut_among(lane, samples, int(guess + doubt + SPREAD), zero)
+    few, many = int(guess - doubt - SPREAD * share), int(guess + doubt + SPREAD)
+    cell.upper, cell.upper_last = _cut_among(lane, samples, few, zero)
+    cell.lower, cell.lower_last = _cut_among(lane, samples, many, zero)
 
 
 @compiled
@@ -116,26 +149,44 @@ def settle(job: Any, me: int, lanes: int, block: Any, cell: Any, zero: Any) -> b
         set_cut(cell, cell.upper, cell.upper_last)
         return True
 
-    keys, places = pointer(lane.keys_at, 0, key_of(zero)), pointer(lane.places_at, 0, np.int32(0))
-    thetas, end = pointer(lane.thetas_at, 0, zero), lane.found
+    end = lane.found
     for other in range(1, lanes):
         theirs = lane_at(job.lanes_at, other)
-        for j in range(theirs.found):
-            keys[end + j] = pointer(theirs.keys_at, 0, key_of(zero))[j]
-            places[end + j] = pointer(theirs.places_at, 0, np.int32(0))[j]
-            thetas[end + j] = pointer(theirs.thetas_at, 0, zero)[j]
+        _append(lane.keys_at, end, theirs.keys_at, theirs.found, zero)
+        _append(lane.thetas_at, end, theirs.thetas_at, theirs.found, zero)
+        _append(lane.places_at, end, theirs.places_at, theirs.found, np.int32(0))
         end += theirs.found
     key, last = _cut_among(lane, found, missing, zero)
     set_cut(cell, key, last)
-
-    start, signs = 0, cell.kind == SIGNS
+    start = 0
     for index in range(block.first_part, block.end_part):
-        part = part_at(job.parts_at, index)
-        w_m = w_theta = w_w = 0.0
-        for j in range(start, start + part.found):
-            m = np.float64(magnitude(keys[j], zero))
-            w = (m > 0 if signs else m) * (keys[j] + (places[j] < last) > key)
-            w_m, w_theta, w_w = w_m + w * m, w_theta + w * thetas[j], w_w + w * w
-        part.w_m, part.w_theta, part.w_w = part.w_m + w_m, part.w_theta + w_theta, part.w_w + w_w
-        start += part.found
+        _add_candidates(lane, start, part_at(job.parts_at, index), cell, zero)
+        start += part_at(job.parts_at, index).found
     return True
+
+
+@exact
+def _append(target_at: int, end: int, source_at: int, count: int, like: Any) -> None:
+    target, source = pointer(target_at, end, like), pointer(source_at, 0, like)
+    for j in range(count):
+        target[j] = source[j]
+
+
+@summing
+def _add_candidates(lane: Any, start: int, part: Any, cell: Any, zero: Any) -> None:
+    """Add to a part's sums those of its candidates that made the cut."""
+    keep_apart()
+    keys, thetas = pointer(lane.keys_at, start, key_of(zero)), pointer(lane.thetas_at, start, zero)
+    places, key, last = pointer(lane.places_at, start, np.int32(0)), cell.upper, cell.upper_last
+    w_m = w_theta = w_w = 0.0
+    signs = cell.kind == SIGNS
+    for j in range(part.found):
+        m = np.float64(magnitude(keys[j], zero))
+        taken = (keys[j] + (places[j] < last) > key) & (keys[j] > 0)
+        w = sign_or_self(m, signs) if taken else 0.0
+        w_m += w * m
+        w_theta += w * thetas[j]
+        w_w += w * w
+    part.w_m += w_m
+    part.w_theta += w_theta
+    part.w_w += w_w

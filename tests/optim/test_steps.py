@@ -91,7 +91,7 @@ def split_start(name, scope):
     return start, [parameter(start, torch.float64)]
 
 
-@pytest.mark.parametrize("rule", ["gradient", "short", "diameter"])
+@pytest.mark.parametrize("rule", ["gradient", "short", "diameter", "constant"])
 @pytest.mark.parametrize(("name", "scope"), SCOPED)
 def test_every_set_follows_the_method(sfw, name, scope, rule):
     constraint = CASES[name].make(scope)
@@ -110,6 +110,7 @@ def test_every_set_follows_the_method(sfw, name, scope, rule):
         alpha = {
             "gradient": 0.05 * m.norm() / toward.norm(),
             "short": 0.05 * gap / toward.norm() ** 2,
+            "constant": 0.05,
             "diameter": 0.05 / constraint.diameter(SHAPE),
         }[rule]
         theta = theta + min(alpha, 1) * toward

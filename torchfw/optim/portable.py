@@ -29,7 +29,7 @@ def frank_wolfe_step(heading: Heading, rule: int) -> None:
     if batch.joint:
         # Beside held tensors the vertex may come from a subset that misses θ, and lie uphill.
         uphill = (batch.set_sum(segment.gap) < 0) & ~heading.moving.all()
-        alpha = alpha * ~uphill
+        alpha = torch.where(uphill, torch.zeros_like(segment.gap), alpha)
     segment.finish(alpha)
 
 

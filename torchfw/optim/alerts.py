@@ -45,7 +45,7 @@ def complain(found: Sequence[tuple[Group, Admission]]) -> None:
     if strays := listing("shrink"):
         warn(
             f"weights outside their sets were shrunk into them: {strays}. To keep them as they "
-            "are, enlarge the sets or size them with scale=",
+            "are, choose sets that hold them; a ball with a scale of 1 or more always does",
             UserWarning,
         )
 

@@ -74,7 +74,7 @@ def _sweep(args: argparse.Namespace) -> None:
 def _prune(args: argparse.Namespace) -> None:
     from torchfw.training.prune_run import prune_command
 
-    prune_command(args.run_dir, args.sparsity, args.method, args.split, args.calibration)
+    prune_command(args.run_dir, args.sparsity, args.method, args.split, args.calibration, args.root)
 
 
 def _report(args: argparse.Namespace) -> None:
@@ -121,14 +121,22 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--jobs", type=_count, metavar="N", help="trials at a time (default: one a core)")
     add("--resume", action="store_true", help="optional: a sweep always resumes")
 
-    add = command("prune", _prune, "prune a finished run at several levels, and score each")
+    usage = "%(prog)s RUN_DIR --sparsity SHARE [SHARE ...] [options]"
+    add = command("prune", _prune, "prune a finished run at several levels, and score each", usage)
     add("run_dir", type=_path, metavar="RUN_DIR")
     add("--sparsity", type=_share, nargs="+", required=True, help="shares to remove, as 0.9 0.95")
     methods = ("magnitude", "filter", "low_rank")
-    add("--method", choices=methods, default="magnitude", help="default: magnitude")
+    add(
+        "--method",
+        type=_underscored,
+        choices=methods,
+        default="magnitude",
+        help="default: magnitude",
+    )
     add("--split", choices=("test", "val"), default="test", help="what to score on (default: test)")
     purpose = "training images that recalibrate batch norm; 0 for none (default: 2048)"
-    add("--calibration", type=_count, default=2048, metavar="N", help=purpose)
+    add("--calibration", type=_count, metavar="N", help=purpose)
+    add("--root", type=_path, metavar="DIR", help="where the run's data is, if it has moved")
 
     add = command("report", _report, "tabulate and plot runs, averaged over seeds")
     add("folders", type=_path, nargs="+", metavar="DIR", help="runs, sweeps, or folders of them")
@@ -160,6 +168,10 @@ def _config_and_overrides(words: list[str]) -> tuple[str | None, list[str]]:
 
 def _path(text: str) -> Path:
     return Path(os.path.expanduser(text))
+
+
+def _underscored(text: str) -> str:
+    return text.lower().replace("-", "_")
 
 
 def _count(text: str) -> int:

@@ -179,3 +179,14 @@ def test_corrections_survive_a_hessian_that_is_singular_or_indefinite(loss, dtyp
         assert result.success, constraint
         assert constraint.contains(result.x)
         assert np.diff(result.history["fun"]).max(initial=0) < 1e-5
+
+
+def test_a_polytopes_certificate_holds_on_a_steep_objective():
+    target = torch.tensor([0.4, 0.3, 0.25, 0.2, 0.45, 0.35], dtype=torch.float64)
+    corner = Polytope(np.ones((1, 6)), [1.0])
+    result = minimize(
+        lambda x: 1e6 * (x - target).square().sum(), np.zeros(6), corner, variant="pairwise"
+    )
+    gradient = 2e6 * (result.x - target)
+    assert result.success
+    assert gradient @ result.x - gradient.min() <= result.gap + 1e-8

@@ -151,3 +151,22 @@ def test_every_key_is_documented():
     page = (ROOT / "docs/configuration.md").read_text("utf-8")
     names = {key.rpartition(".")[2] for key in dotted_keys(Config)}
     assert [name for name in names if f"`{name}`" not in page] == []
+
+
+def test_a_set_takes_booleans_and_groups_may_be_empty():
+    optimizer = load(
+        "optimizer:\n  constraint: {type: spectral, exact: true}\n  groups:\n"
+    ).optimizer
+    assert (optimizer.constraint, optimizer.groups) == ({"type": "spectral", "exact": True}, [])
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        (["optimizer.groups=[{match: '*', constraint: {scale: 3}}]"], "a dict with a 'type'"),
+        (["optimizer.constraint=null", "optimizer.constraint.scale=3"], "constraint is null"),
+    ],
+)
+def test_a_set_never_turns_into_l2_unasked(overrides, message):
+    with pytest.raises(UserError, match=message):
+        load(CLEAN, *overrides)

@@ -143,7 +143,7 @@ def test_an_untidy_folder_trains(cli, tmp_path):
         (tmp_path / "my pics" / stray).write_text("not an image")
     words = ("data.name=folder", "data.root=my pics", "data.image_size=8", "data.batch_size=4")
     out = cli("train", *words, "model.name=linear", "train.epochs=2", "--out", "run")
-    assert "2 classes; 14 training, 2 validation and 4 test images" in out
+    assert "2 classes (café, 猫); 14 training, 2 validation and 4 test images" in out
     assert "Test accuracy 100.00%" in out
     assert torch.load("run/checkpoint.pt", weights_only=True)["data"]["classes"] == ["café", "猫"]
 
@@ -176,3 +176,27 @@ def test_damaged_images_are_named_before_training(cli, tmp_path):
     assert "1.png" in message
     assert "2.JPG" in message
     assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize(("train", "test"), [("training_set", "test_set"), (".", "test")])
+def test_splits_are_not_taken_for_classes(tmp_path, train, test):
+    for split in (train, test):
+        fill(tmp_path / split / "cat", "red")
+        fill(tmp_path / split / "dog", "blue")
+    pets = data(name="folder", root=".", val_fraction=0)
+    assert pets.classes == ["cat", "dog"]
+    assert len(pets.train) == len(pets.test)
+
+
+def test_a_doubtful_layout_is_pointed_out(tmp_path):
+    for split in ("one", "two"):
+        fill(tmp_path / split / "cat", "red")
+        fill(tmp_path / split / "dog", "blue")
+    with pytest.warns(UserWarning, match="if they are splits, call them"):
+        data(name="folder", root=".")
+    Path("one").rename("train")
+    with pytest.warns(UserWarning, match="two is no train, val or test folder"):
+        data(name="folder", root=".")
+    Path("two").rename("training")
+    with pytest.raises(UserError, match="are both the train split"):
+        data(name="folder", root=".")

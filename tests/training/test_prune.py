@@ -130,3 +130,27 @@ def test_the_command_scores_the_weights_that_it_saves(cli, tiny):
     Path("run/summary.json").unlink()
     assert "is not a finished run" in cli.error("prune", "run", "--sparsity", 0.5)
     assert "is not a run folder" in cli.error("prune", "nowhere", "--sparsity", 0.5)
+
+
+def test_the_output_layer_can_be_named():
+    model = nn.ModuleDict({"head": nn.Linear(32, 10), "body": nn.Linear(8, 32)})
+    pruned = prune(model, 0.2, method="filter", output="head").model
+    assert torch.equal(pruned["head"].weight, model["head"].weight)
+    assert not pruned["body"].weight.any(dim=1).all()
+
+
+def test_other_statistics_replace_no_scored_weights(cli, tiny):
+    cli("train", tiny, "--out", "run")
+    cli("prune", "run", "--sparsity", 0.9)
+    (row,) = json.loads(Path("run/prune.json").read_text())
+    scored = Path("run", row["weights"]).read_bytes()
+    cli("prune", "run", "--sparsity", 0.9, "--split", "val", "--calibration", 0)
+    assert Path("run", row["weights"]).read_bytes() == scored
+    assert row in json.loads(Path("run/pruned/results.json").read_text())["results"]
+
+
+def test_the_data_may_have_moved(cli, tmp_path, write_idx):
+    write_idx(tmp_path / "old")
+    cli("train", "data.name=mnist", "data.root=old", "train.epochs=1", "--out", "run")
+    Path("old").rename("new")
+    assert "50%" in cli("prune", "run", "--sparsity", 0.5, "--root", "new", "--method", "low-rank")

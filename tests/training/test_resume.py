@@ -208,3 +208,8 @@ def test_two_ranks_stop_together_and_match_one_process(cli):
     logs = [(folder / "metrics.jsonl").read_text().splitlines() for folder in (RUN, WHOLE)]
     for shared, alone in zip(*logs, strict=True):
         assert json.loads(shared) == pytest.approx(json.loads(alone), rel=1e-3)
+
+
+def test_a_runs_own_config_resumes_that_run(cli, tiny):
+    cli("train", tiny, "--out", "mine")
+    assert "mine is already finished" in cli("train", "mine/config.yaml", "--resume")

@@ -128,3 +128,27 @@ def test_users_text_stays_text(cli, tiny):
     cli("train", tiny, r"optimizer.groups=[{match: '*[$\nosuch$]'}]", "--out", "all/b")
     assert r"$\nosuch$" in cli("report", "all")
     assert Path("all/report/accuracy.png").exists()
+
+
+def test_the_command_line_pins_what_the_sweep_varies():
+    (trial,) = trials("optimizer.lr=0.5", "seed=7")
+    assert (trial.config.optimizer.lr, trial.config.seed) == (0.5, 7)
+
+
+def test_the_grid_may_complete_a_set():
+    grid = "sweep.grid={optimizer.constraint.fraction: [0.01, 0.1]}"
+    planned = trials("optimizer.name=sfw", "optimizer.constraint=k_sparse", grid, "seed=0")
+    assert [trial.config.optimizer.constraint["fraction"] for trial in planned] == [0.01, 0.1]
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("sweep.grid.optimizer.lr=[0.1, 0,5]", "with a point"),
+        ("sweep={optimizer.lr: [1]}", "under sweep.grid"),
+    ],
+)
+def test_slips_in_a_grid_are_explained(override, message):
+    Path("s.yaml").write_text("sweep: {seeds: [0]}")
+    with pytest.raises(UserError, match=message):
+        plan(read_document("s.yaml", [override]))

@@ -109,7 +109,8 @@ class LinearProgram:
 
 
 def _optimum(cost: np.ndarray, a: Any, b: Any, c: Any, d: Any, limits: Any) -> np.ndarray | None:
-    result = linprog(cost, a, b, c, d, limits, method="highs-ds", options=_TIGHT)
+    # HiGHS takes no tolerance below 1e-10, which a certificate would notice on a cost of order 1.
+    result = linprog(1e4 * cost, a, b, c, d, limits, method="highs-ds", options=_TIGHT)
     if result.status == 2:
         return None
     if not result.success:

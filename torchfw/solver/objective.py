@@ -40,7 +40,9 @@ class Objective:
         try:
             point = self(x)
         except Exception as error:
-            error.add_note(f"minimize calls fun with {self._space}, as x0 decides.")
+            error.add_note(
+                f"minimize calls fun with {self._space}, like x0; x.numpy() gives an array."
+            )
             raise
         if not point.finite:
             what = "has a NaN or inf gradient" if math.isfinite(point.value) else f"= {point.value}"

@@ -21,8 +21,10 @@ from torchfw.training.fields import (
     Section,
     Share,
     choose,
+    l2_if_untyped,
     listed,
     one_of,
+    or_empty,
     validate,
 )
 
@@ -137,10 +139,10 @@ class OptimizerConfig(Section):
     nesterov: bool = False
     weight_decay: Amount = 0.0
     l1_penalty: Amount = 0.0
-    constraint: PlainConstraint = Field(default={"type": "l2"})
+    constraint: Annotated[PlainConstraint, l2_if_untyped] = Field(default={"type": "l2"})
     step_rule: StepRule = "gradient"
     sparsify: SparsifyConfig | None = None
-    groups: list[GroupConfig] = Field(default=[])
+    groups: Annotated[list[GroupConfig], or_empty] = Field(default=[])
 
     only_for: ClassVar = {
         "momentum": ("sfw", "sgd", "muon", "projected_sgd"),

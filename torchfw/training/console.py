@@ -42,8 +42,11 @@ class Console:
         size = sum(weight.numel() for weight in trainer.weights)
         where = f"{world.device}" + (f", {world.size} processes" if world.size > 1 else "")
         self.say(f"Training {config.model.name} ({size:,} parameters) by {method}, on {where}")
+        shown = [*data.classes[:3], *["..."] * (len(data.classes) > 3)]
+        names = f" ({', '.join(shown)})" if config.data.name == "folder" else ""
         self.say(
-            f"Data: {config.data.name}, {len(data.classes)} classes; {len(data.train):,} training, "
+            f"Data: {config.data.name}, {len(data.classes)} classes{names}; "
+            f"{len(data.train):,} training, "
             f"{len(data.val):,} validation and {len(data.test):,} test images"
         )
         if trainer.progress.step:

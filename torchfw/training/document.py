@@ -23,8 +23,8 @@ _PACKAGE = Path(__file__).parents[1]
 _OVERRIDE = "command line"
 _TOO_DEEP = f"nested more than {MAX_DEPTH} levels deep"
 _STANDARD_TAG = re.compile(r"tag:yaml\.org,2002:[a-z]+")
-# [0,05] or [0,1, 0,5], as opposed to [16,32].
-_COMMAS_IN_LIST = re.compile(r"[\[ ]\d+,0\d|^\[ *\d+,\d+([,;] +\d+,\d+)+ *\]$")
+# [0,05], [0.1, 0,5] or [0,1, 0,5], as opposed to [16,32].
+_COMMAS_IN_LIST = re.compile(r"[\[ ]\d+,0\d|, +0,\d+ *[,\]]|^\[ *\d+,\d+([,;] +\d+,\d+)+ *\]$")
 
 
 @dataclass
@@ -33,6 +33,7 @@ class Document:
 
     values: dict[str, Any] = field(default_factory=dict)
     places: dict[str, str] = field(default_factory=dict)
+    overridden: list[str] = field(default_factory=list)  # the keys given on the command line
 
     def error(self, key: str, problem: str) -> UserError:
         known = key
@@ -59,6 +60,12 @@ class Document:
                 slot = int(part)
             elif not isinstance(node, dict):
                 raise self.error(key, f"{parts[depth - 2]} is a single value, with no keys")
+            elif (
+                part == "constraint"
+                and node.get(part, "") is None
+                and parts[depth:] not in ([], ["type"])
+            ):
+                raise self.error(key, "the constraint is null here, so it has no such key")
             elif part not in node:
                 self.places[".".join(parts[:depth])] = place
                 node[part] = None
@@ -87,6 +94,7 @@ def read_document(config: str | Path, overrides: Iterable[str] = ()) -> Document
         is_yaml = text[0] in "[{'\"" or text.lower() == "null" or text == "~"
         value = _Reader(f"{_OVERRIDE}: {key}").read(text, key) if is_yaml else text
         document.set(key, value, _OVERRIDE)
+        document.overridden.append(key)
     return document
 
 

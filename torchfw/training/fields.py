@@ -57,7 +57,8 @@ def _constraint(value: Any) -> dict[str, Any] | None:
     if isinstance(value, str) and value.lower() == "none":
         return None
     if isinstance(value, dict):
-        value = {"type": "l2"} | _numbers(value)
+        truth = {"true": True, "false": False}
+        value = {k: truth.get(str(v).lower(), v) for k, v in _numbers(value).items()}
     try:
         constraint: Any = as_constraint(value)
     except TypeError as error:
@@ -67,6 +68,8 @@ def _constraint(value: Any) -> dict[str, Any] | None:
 
 _number = BeforeValidator(_numbers)
 listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+or_empty = BeforeValidator(lambda value: [] if value is None else value)
+l2_if_untyped = BeforeValidator(lambda v: {"type": "l2"} | v if isinstance(v, dict) else v)
 
 Count = Annotated[int, Field(ge=1, lt=2**63), _number]
 Natural = Annotated[int, Field(ge=0, lt=2**63), _number]
@@ -147,6 +150,9 @@ def dotted_keys(schema: Any, prefix: str = "") -> Iterator[str]:
 def _nearest_key(key: str, valid: list[str]) -> str:
     section, _, name = re.sub(r"\.\d+(?=\.)", "", key).rpartition(".")
     siblings = [k.rpartition(".")[2] for k in valid if k.rpartition(".")[0] == section]
+    if not siblings:
+        grid = "; settings to vary go under sweep.grid" if key.startswith("sweep.") else ""
+        return grid or did_you_mean(key, valid, otherwise="")
     if name in siblings:
         return f"; in a file, write it as '{section}: {{{name}: ...}}'"
     if moved := [k for k in valid if k.rpartition(".")[2] == name]:

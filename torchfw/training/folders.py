@@ -1,9 +1,10 @@
 """A user's own images: one folder a class, decoded batch by batch."""
 
 import os
+import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +22,7 @@ _SUFFIXES |= {".tif", ".tiff", ".webp"}
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "TIFF", "WEBP", "AVIF")
 _CLUTTER = ("__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN")
 _SPLITS = {"train": "train", "training": "train", "test": "test", "testing": "test"}
-_SPLITS |= {"val": "val", "valid": "val", "validation": "val"}
+_SPLITS |= {"val": "val", "valid": "val", "validation": "val", "eval": "val"}
 
 
 @dataclass
@@ -85,14 +86,8 @@ def scan(root: Path, size: int) -> tuple[list[str], dict[str, tuple[ImageFiles, 
     """The class names, and the files and labels of each split that the folder has."""
     if not root.is_dir():
         raise UserError(f"data.root: {root} is not a folder")
-    folders = _subfolders(root)
-    splits = {
-        _SPLITS[name.lower()]: path for name, path in folders.items() if name.lower() in _SPLITS
-    }
-    # A `train` folder with no folders in it is a class, beside `car` and `plane`.
-    if "train" not in splits or not _subfolders(splits["train"]):
-        splits = {"train": root}
-    found = {split: _images_by_class(path) for split, path in splits.items()}
+    splits = _split_folders(root)
+    found = {split: _images_by_class(path, splits.values()) for split, path in splits.items()}
     classes = list(found["train"])
     if len(classes) < 2:
         raise UserError(
@@ -115,6 +110,31 @@ def scan(root: Path, size: int) -> tuple[list[str], dict[str, tuple[ImageFiles, 
     return classes, result
 
 
+def _split_folders(root: Path) -> dict[str, Path]:
+    """Where each split's class folders are. Those for training may lie in `root` itself."""
+    folders = _subfolders(root)
+    splits: dict[str, Path] = {}
+    for name, path in folders.items():
+        words = re.split(r"[-_ ]", name.lower())  # as in training_set or seg_test
+        split = next((_SPLITS[word] for word in words if word in _SPLITS), None)
+        # A `train` folder with no folders in it is a class, beside `car` and `plane`.
+        if split and _subfolders(path) and splits.setdefault(split, path) != path:
+            raise UserError(f"data.root: {splits[split]} and {path} are both the {split} split")
+    if "train" in splits:
+        for path in sorted(set(folders.values()) - set(splits.values())):
+            warnings.warn(f"{path} is no train, val or test folder, and is not used", stacklevel=1)
+        return splits
+    inner = {frozenset(_subfolders(path)) for path in folders.values()}
+    if len(folders) > 1 and len(inner) == 1 and len(*inner) > 1:
+        warnings.warn(
+            f"the folders in {root} are taken as classes, though they all have the same folders "
+            "inside; if they are splits, call them train, val and test",
+            stacklevel=1,
+        )
+    beside = {s: path for s, path in splits.items() if _subfolders(path).keys() & folders.keys()}
+    return {"train": root} | beside
+
+
 def _is_visible(name: str) -> bool:
     return not name.startswith(".") and name not in _CLUTTER
 
@@ -127,9 +147,11 @@ def _subfolders(folder: Path) -> dict[str, Path]:
     }
 
 
-def _images_by_class(folder: Path) -> dict[str, list[Path]]:
+def _images_by_class(folder: Path, splits: Collection[Path]) -> dict[str, list[Path]]:
     by_class = {}
     for name, path in _subfolders(folder).items():
+        if path in splits:
+            continue
         if images := sorted(_images(path)):
             by_class[name] = images
         else:

@@ -16,6 +16,7 @@ from pydantic import Field
 
 from torchfw.training.config import Config, describe, to_config
 from torchfw.training.document import Document
+from torchfw.training.errors import UserError
 from torchfw.training.fields import Natural, Section, listed, validate
 
 MAX_TRIALS = 10_000
@@ -47,9 +48,17 @@ def plan(document: Document) -> tuple[Config, list[Trial]]:
         raise document.error("sweep", f"this key is required, as in '{example}'")
     block = Document({"sweep": document.values.pop("sweep")}, document.places)
     sweep = validate(_SweepFile, block).sweep
-    base = to_config(document)
-    seeds = list(dict.fromkeys(sweep.seeds or [base.seed]))
-    grids = [dict(_axes(grid, document)) for grid in sweep.grid]
+    # A key on the command line is pinned, whatever the sweep says of it.
+    grids = [
+        {key: values for key, values in _axes(grid, document) if key not in document.overridden}
+        for grid in sweep.grid
+    ]
+    try:
+        base = to_config(document)
+    except UserError:  # It may lack what only the grid gives, such as a set's fraction.
+        base = _apply(document, {key: values[0] for key, values in grids[0].items()})
+    listed_seeds = None if "seed" in document.overridden else sweep.seeds
+    seeds = list(dict.fromkeys(listed_seeds or [base.seed]))
     count = len(seeds) * sum(math.prod(map(len, grid.values())) for grid in grids)
     if count > MAX_TRIALS:
         raise document.error("sweep", f"{count:,} trials; a sweep may have {MAX_TRIALS:,}")

@@ -17,20 +17,29 @@ from torchfw.training.world import World, choose_device
 
 # prune.json is the latest command's answer. This file gathers every command's, for reports.
 RESULTS = Path("pruned", "results.json")
+CALIBRATION = 2048
 
 
 def prune_command(
-    folder: Path, sparsities: list[float], method: str, split: str, calibration: int
+    folder: Path,
+    sparsities: list[float],
+    method: str,
+    split: str,
+    calibration: int | None = None,
+    root: Path | None = None,
 ) -> None:
     if not (folder / storage.CONFIG).is_file():
         raise UserError(f"{folder} is not a run folder: it has no {storage.CONFIG}")
     with storage.claim(folder):
-        trainer = _finished_trainer(folder)
+        trainer = _finished_trainer(folder, root)
         data, world = trainer.data, trainer.world
         scored = getattr(data, split)
         if not len(scored):
             raise UserError(f"--split val: {folder} was trained with no validation images")
-        history = {(row["method"], row["sparsity"]): row for row in read_results(folder)}
+        history = {row["weights"]: row for row in read_results(folder)}
+        calibration = CALIBRATION if calibration is None else calibration
+        # Other statistics make other weights, which must not replace those already scored.
+        variant = "" if calibration == CALIBRATION else f"-calibration{calibration}"
         sample = data.train[:calibration]
         batches = data.in_order(sample, smallest=2)
         accuracy, rows = f"{split}_accuracy", []
@@ -42,7 +51,7 @@ def prune_command(
                 pruned = prune(trainer.model, sparsity, method=method, calibration=inputs)
             except ValueError as error:
                 raise UserError(str(error)) from None
-            weights = RESULTS.with_name(f"{method}-{sparsity}.pt")
+            weights = RESULTS.with_name(f"{method}-{sparsity}{variant}.pt")
             state = {name: tensor.cpu() for name, tensor in pruned.model.state_dict().items()}
             storage.write_tensors(folder / weights, state)
             row: dict[str, Any] = {
@@ -54,11 +63,7 @@ def prune_command(
                 "weights": weights.as_posix(),
             }
             rows.append(row)
-            # The other split's score still stands if these are the same weights.
-            before = history.get((method, sparsity), {})
-            history[method, sparsity] = (
-                before | row if before.get("calibration") == len(sample) else row
-            )
+            history.setdefault(row["weights"], {}).update(row)  # The other split's score stands.
             storage.write_json(folder / RESULTS, {"results": list(history.values())})
         if split == "test":
             storage.write_file(folder / "prune.json", json.dumps(rows, indent=2) + "\n")
@@ -82,7 +87,7 @@ def read_results(folder: Path) -> list[dict[str, Any]]:
     return storage.read_json(folder / RESULTS, "results")["results"]
 
 
-def _finished_trainer(folder: Path) -> Trainer:
+def _finished_trainer(folder: Path, root: Path | None) -> Trainer:
     checkpoint = storage.load_checkpoint(folder)
     if not (folder / storage.SUMMARY).exists():
         command = f"torchfw train --out {storage.shell_word(folder)} --resume"
@@ -90,6 +95,8 @@ def _finished_trainer(folder: Path) -> Trainer:
     if checkpoint is None:
         raise UserError(f"{folder} has no {storage.CHECKPOINT}, so there are no weights to prune")
     config = load_config(folder / storage.CONFIG)
+    if root:
+        config.data.root = str(root)
     require_same(checkpoint["settings"], config.settings(), folder)
     try:
         device = choose_device(config.train.device)

@@ -31,21 +31,23 @@ def prune(
     method: str = "magnitude",
     calibration: Iterable[Any] | None = None,
     exclude: Iterable[str] = (),
+    output: str | None = None,
 ) -> Pruned:
     """Remove a share of the weights of a model's linear and convolutional layers, in a copy.
 
     The copy has no masks or hooks, so its `state_dict()` loads into the plain model. Biases, norm
-    layers and embeddings are neither pruned nor counted.
+    layers and embeddings (unless tied to a linear layer) are neither pruned nor counted.
 
     Args:
         sparsity: The share to remove, from 0 to below 1.
         method: `"magnitude"` zeroes the smallest weights, across all layers. `"filter"` zeroes
             whole filters and neurons. `"low_rank"` truncates each layer's singular values, and
             counts a layer of rank r as the r·(rows + columns) numbers of its factors. The last
-            two leave the last layer whole, and at least one filter or rank in every other.
+            two leave the output layer whole, and at least one filter or rank in every other.
         calibration: Batches of training inputs, or `(inputs, labels)` pairs, from which batch
             norm's running statistics are estimated afresh. With `None` they stay as they were.
         exclude: Patterns, such as `"head.*"`, for weights that are neither pruned nor counted.
+        output: The name of the output layer, if it is not the last one that the model defines.
 
     >>> model = nn.Sequential(nn.Linear(10, 20), nn.ReLU(), nn.Linear(20, 5))
     >>> prune(model, 0.9).sparsity
@@ -61,7 +63,10 @@ def prune(
     weights = [model.get_parameter(name) for name in names]
     total = sum(weight.numel() for weight in weights)
     # The classifier's rows are the classes, so structured methods must not remove any.
-    last = [module for module in model.modules() if isinstance(module, _LAYERS)][-1]
+    layers = {name: layer for name, layer in model.named_modules() if isinstance(layer, _LAYERS)}
+    if output is not None and output not in layers:
+        raise ValueError(f"output: {output!r} is none of the layers {', '.join(layers)}")
+    last = layers[list(layers)[-1] if output is None else output]
     outputs = set() if method == "magnitude" else set(last.parameters())
     prunable = [weight for weight in weights if weight not in outputs]
     if not prunable:

@@ -13,7 +13,7 @@ from typing import Any
 from torchfw.training.config import Config, describe, load_config
 from torchfw.training.errors import UserError
 from torchfw.training.prune_run import read_results
-from torchfw.training.storage import CONFIG, METRICS, SUMMARY, read_json
+from torchfw.training.storage import CONFIG, SUMMARY, read_json, was_claimed
 
 
 @dataclass
@@ -30,7 +30,7 @@ class Run:
 
     def pruned_accuracy(self, method: str, sparsity: float, split: str) -> float | None:
         rows = (r for r in self.pruned if (r["method"], r["sparsity"]) == (method, sparsity))
-        return next(rows, {}).get(f"{split}_accuracy")
+        return next((row[f"{split}_accuracy"] for row in rows if f"{split}_accuracy" in row), None)
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ def _find_runs(folders: Sequence[Path]) -> Iterable[Run]:
                 children.clear()
             elif CONFIG in files and SUMMARY in files:
                 yield Run.read(folder)
-            elif CONFIG in files and (METRICS in files or ".lock" in files):
+            elif CONFIG in files and was_claimed(folder):
                 warnings.warn(f"{folder} is not finished, and is left out", stacklevel=1)
             seen.add(folder.resolve())
 

@@ -23,6 +23,8 @@ def train_command(
 ) -> None:
     name = Path(source or "digits").stem
     if resume:
+        if source and Path(source).name == CONFIG and storage.was_claimed(Path(source).parent):
+            out = out or Path(source).parent
         out = out or _latest_folder(name)
         if source is None and (out / CONFIG).exists():
             source = str(out / CONFIG)

@@ -43,6 +43,10 @@ def claim(folder: Path) -> Iterator[None]:
         lock.release()
 
 
+def was_claimed(folder: Path) -> bool:
+    return (folder / _LOCK).exists() or (folder / METRICS).exists()
+
+
 def is_unused(folder: Path) -> bool:
     return all(path.name == _LOCK or path.suffix == _PARTIAL for path in folder.iterdir())
 

@@ -46,7 +46,8 @@ class Trainer:
         if len(self.batches[0]) < world.size:
             raise UserError(f"data.batch_size: a batch is too small for {world.size} processes")
         self.total_steps = config.train.epochs * len(self.batches)
-        gap_batches = data.in_order(data.train[: config.train.gap_samples], smallest=2)
+        samples = config.train.gap_samples
+        gap_batches = data.in_order(data.train[: samples and max(samples, 2)], smallest=2)
         self.gap_split = data.train[: sum(map(len, gap_batches))]
 
         torch.manual_seed(config.seed)

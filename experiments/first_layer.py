@@ -11,6 +11,7 @@ from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
+from PIL import Image
 from torch import Tensor
 
 from torchfw.training.config import load_config
@@ -30,6 +31,7 @@ SETS = {
     "nuclear": "{type: nuclear, scale: 30}",
 }
 RANKS = (1, 2, 3, 4, 6, 8, 16, 32, 64, 128, 256)
+IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 
 
 def first_layer(constraint: str, overrides: list[str]) -> Tensor:
@@ -68,12 +70,13 @@ def draw(layers: dict[str, Tensor], path: Path) -> None:
         "Neurons by rank of length. Red is positive; each row has its own scale.", size=10
     )
     figure.savefig(path, dpi=100)
+    Image.open(path).convert("RGB").quantize(128).save(path, optimize=True)  # A third of the size
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--root", default="data", help="where Fashion-MNIST is, or should go")
-    parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "docs" / "images")
+    parser.add_argument("--out", type=Path, default=IMAGES)
     args = parser.parse_args()
     layers = {name: first_layer(plain, [f"data.root={args.root}"]) for name, plain in SETS.items()}
     args.out.mkdir(parents=True, exist_ok=True)

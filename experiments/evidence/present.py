@@ -5,13 +5,14 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
-from protocol import Study, method_name
+from protocol import DENSE_SGD, Study, method_name
 
 from torchfw.training.results import Run, Setting, Spread, labels
 
 Table = list[list[str]]
 _COLOURS = {
-    "SGD": "0.45",
+    DENSE_SGD: "black",
+    "SGD": "0.6",
     "SGD + ℓ1 penalty": "tab:orange",
     "SFW k-support": "tab:green",
 }
@@ -67,5 +68,5 @@ def draw_sparsity(study: Study, models: dict[str, list[Setting]], path: Path) ->
         axes.grid(alpha=0.3)
         axes.spines[["top", "right"]].set_visible(False)
     figure.axes[0].set_ylabel("Fashion-MNIST test accuracy, %")
-    figure.legend(handles.values(), handles, loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=5, frameon=False)
     figure.savefig(path, dpi=110)

@@ -20,6 +20,7 @@ from torchfw.training.workers import run_trials
 
 SEEDS = (0, 1, 2)  # Tuning uses the first.
 CALIBRATION = 2048
+DENSE_SGD = "SGD, tuned dense"
 _OPTIMIZERS = {"sgd": "SGD", "adamw": "AdamW", "muon": "Muon", "projected_sgd": "projected SGD"}
 _SETS = {
     "l1": "ℓ1",
@@ -38,6 +39,7 @@ class Study:
     pruning: str = "magnitude"
     levels: tuple[float, ...] = ()
     chosen_at: tuple[float, ...] = ()  # With none, the dense model's accuracy decides.
+    with_dense_sgd: bool = False  # Whether to add SGD's best dense trial, as a yardstick.
 
     def score(self, run: Run) -> float:
         if not self.chosen_at:
@@ -64,10 +66,13 @@ def trials_by_method(source: Path, overrides: Sequence[str] = ()) -> dict[str, l
 
 
 def tune(
-    study: Study, source: Path, overrides: list[str], folder: Path, jobs: int | None
+    study: Study, source: Path, overrides: list[str], runs: Path, jobs: int | None
 ) -> dict[str, list[Run]]:
     """Each method's trials, trained, and scored on validation data."""
     methods = trials_by_method(source, overrides)
+    config = next(iter(methods.values()))[0].config
+    # Studies share a sweep folder where they can, so a trial that two of them name is trained once.
+    folder = runs / f"{config.model.name}_{config.train.epochs}_epochs"
     if not all((folder / t.path / SUMMARY).exists() for ts in methods.values() for t in ts):
         sweep_command(str(source), overrides, folder, jobs)
     return {
@@ -79,6 +84,8 @@ def tune(
 def repeat_best(study: Study, tuned: dict[str, list[Run]], jobs: int | None) -> list[Setting]:
     """Each method's best trial under every seed, scored on the test set."""
     best = {name: max(runs, key=study.score) for name, runs in tuned.items()}
+    if study.with_dense_sgd:
+        best = {DENSE_SGD: max(tuned["SGD"], key=Study().score)} | best
     folder = next(iter(best.values())).folder.parents[1]
     repeats = {
         name: [
@@ -87,7 +94,8 @@ def repeat_best(study: Study, tuned: dict[str, list[Run]], jobs: int | None) -> 
         ]
         for name, run in best.items()
     }
-    todo = [t for ts in repeats.values() for t in ts if not (folder / t.path / SUMMARY).exists()]
+    distinct = {trial.path: trial for trials in repeats.values() for trial in trials}
+    todo = [trial for path, trial in distinct.items() if not (folder / path / SUMMARY).exists()]
     for trial, failure in run_trials(folder, todo, jobs):
         if failure:
             raise UserError(f"{folder / trial.path} failed: {failure}")

@@ -2,8 +2,7 @@
 
     python experiments/evidence/run.py accuracy --root data
 
-A study's trials are the sweep configs beside this file, STUDY_MODEL.yaml. All studies of a model
-share one sweep folder, so a trial that two of them name is trained once.
+A study's trials are the sweep configs beside this file, STUDY_MODEL.yaml.
 """
 
 import argparse
@@ -17,10 +16,12 @@ from protocol import Study, repeat_best, tune
 from torchfw.training.errors import Interrupted, UserError
 from torchfw.training.tables import to_csv, to_markdown
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).resolve().parent
 STUDIES = {
     "accuracy": Study(),
-    "sparsity": Study("magnitude", (0.8, 0.9, 0.95, 0.98, 0.99), chosen_at=(0.98, 0.99)),
+    "sparsity": Study(
+        "magnitude", (0.8, 0.9, 0.95, 0.98, 0.99), chosen_at=(0.98, 0.99), with_dense_sgd=True
+    ),
     "filter": Study("filter", (0.5, 0.7, 0.8, 0.9), chosen_at=(0.8, 0.9)),
     "low_rank": Study("low_rank", (0.5, 0.8, 0.9, 0.95), chosen_at=(0.9, 0.95)),
 }
@@ -43,7 +44,7 @@ def main() -> None:
     results = {}
     for source in sorted(HERE.glob(f"{args.study}_{args.model or '*'}.yaml")):
         model = source.stem.rpartition("_")[2]
-        tuned = tune(study, source, overrides, args.runs / model, args.jobs)
+        tuned = tune(study, source, overrides, args.runs, args.jobs)
         args.trials.mkdir(parents=True, exist_ok=True)
         (args.trials / f"{source.stem}.csv").write_text(to_csv(trials_table(study, tuned)), "utf-8")
         results[model] = repeat_best(study, tuned, args.jobs)

@@ -1,4 +1,4 @@
-# Study 2 on the CNN. Five trials a method.
+# Study 2 on the CNN. Seven trials a method.
 version: 1
 data: {name: fashion_mnist, root: data, batch_size: 128}
 model: {name: cnn}
@@ -10,13 +10,14 @@ optimizer:
 sweep:
   grid:
     - optimizer: {name: sgd, lr: 0.05, weight_decay: [0.0005, 0.0015, 0.004]}
-    - optimizer: {name: sgd, lr: 0.12, weight_decay: [0.0005, 0.0015]}
+    - optimizer: {name: sgd, lr: [0.12, 0.24], weight_decay: [0.0005, 0.0015]}
 
-    # A cross, so that a winner in its centre is on no edge.
+    # Each of the two is varied to both sides, with the other held.
     - optimizer:
         <<: &penalty {name: sgd, groups.0.weight_decay: 0.0002, lr: 0.12, l1_penalty: 0.00025}
-        lr: [0.06, 0.12, 0.24]
+        lr: [0.06, 0.12, 0.24, 0.48]
     - optimizer: {<<: *penalty, l1_penalty: [0.00015, 0.0004]}
+    - optimizer: {<<: *penalty, lr: 0.24, l1_penalty: 0.00015}
 
     - optimizer:
         <<: &sparsify
@@ -28,4 +29,11 @@ sweep:
     - optimizer:
         <<: *sparsify
         constraint.fraction: [0.012, 0.02]
+        sparsify: {start_fraction: 0.3, pull: 0.018}
+    - optimizer:
+        <<: *sparsify
+        lr: [0.06, 0.14]
+        groups.0.lr: 0.2
+        constraint.radius: 20
+        constraint.fraction: 0.018
         sparsify: {start_fraction: 0.3, pull: 0.018}

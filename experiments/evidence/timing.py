@@ -45,7 +45,7 @@ def main() -> None:
         methods = trials_by_method(HERE / f"accuracy_{model}.yaml", overrides)
         *_, sparse = trials_by_method(HERE / f"sparsity_{model}.yaml", overrides).items()
         configs = {name: trials[1].config for name, trials in [*methods.items(), sparse]}
-        seconds = seconds_per_epoch(configs, turns=9, steps=25)
+        seconds = seconds_per_epoch(configs, turns=7, steps=15)
         rows = [[name, f"{s:.2f}", f"{s / seconds['SGD']:.2f}"] for name, s in seconds.items()]
         print(to_markdown([[model.upper(), "s / epoch", "× SGD"], *rows]))
 

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import torch
 
-from ..constraints.cells import line_peaks
 from ..constraints.numerics import has_values
 from .feasibility import Admission
 from .group import Group
@@ -18,7 +17,7 @@ from .member import Member
 
 def gradient_peaks(group: Group) -> Iterator[tuple[Member, float]]:
     for batch in group.batches(group.active):
-        peaks = batch.max([line_peaks(grad) for grad in batch.gradients()])
+        peaks = batch.peaks(batch.gradients())
         if has_values(peaks):
             yield from zip(batch.members, peaks.tolist(), strict=True)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..constraints import Constraint
 from ..constraints.builtin import scoped_diameter
-from ..constraints.cells import Cells, Held
+from ..constraints.cells import Cells, Held, line_peaks
 from ..constraints.numerics import on_host, widest_dtype
 from .layout import Layout
 from .member import Member
@@ -130,6 +130,10 @@ class Batch:
         pairs = zip(per_line, self.packs, strict=True)
         values = torch.cat([column.expand(len(pack.owner), 1) for column, pack in pairs])
         return reduce_lines(values.to(self.wide), *self._owners(), largest=True)[:, 0]
+
+    def peaks(self, matrices: Sequence[Tensor]) -> Tensor:
+        """The largest magnitude in each tensor, given one matrix for each pack."""
+        return self.max([line_peaks(matrix) for matrix in matrices])
 
     def _owners(self) -> tuple[Tensor, int, tuple[Any, ...]]:
         return self._owner, len(self.members), self.members[0].peers

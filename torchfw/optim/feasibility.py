@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..constraints import Constraint
 from ..constraints.ball import DEFAULT_SCALE, NEAR_ZERO, STAND_IN, Ball
 from ..constraints.builtin import BuiltIn
-from ..constraints.cells import line_peaks
 from ..constraints.numerics import has_values, on_host, tolerance
 from .batch import Batch
 from .member import Member
@@ -35,7 +35,7 @@ def resolved_radii(batch: Batch, thetas: Sequence[Tensor]) -> Tensor:
     )
     if on_host(settled) and settled.all():
         return known
-    near_zero = batch.set_max(batch.max([line_peaks(theta) for theta in thetas])) <= NEAR_ZERO
+    near_zero = batch.set_max(batch.peaks(thetas)) <= NEAR_ZERO
     measured = [
         torch.where(
             pack.spread(near_zero), pack.cells.padded(torch.full_like(theta, STAND_IN), 0), theta
@@ -62,6 +62,18 @@ def trimmed(theta: Tensor, norm: Tensor, radius: Tensor, where: Tensor) -> Tenso
     return theta * torch.where(over, radius / norm, 1)
 
 
+def checked_every_step(constraint: Constraint) -> bool:
+    """Whether each step undoes the drift of rounding itself."""
+    return isinstance(constraint, Ball) and constraint.cheap_norm
+
+
+def needs_audits(constraint: Constraint | None) -> bool:
+    """Whether drift is left to `audit`. A user's set must define `project` to have it undone."""
+    if constraint is None or checked_every_step(constraint):
+        return False
+    return isinstance(constraint, BuiltIn) or constraint.defines("project")
+
+
 def due_for_audit(active: Sequence[Member]) -> list[Member]:
     """Count this step for each of the `active` tensors, and list those whose turn has come."""
     for member in active:
@@ -72,8 +84,6 @@ def due_for_audit(active: Sequence[Member]) -> list[Member]:
 def audit(batch: Batch) -> None:
     """Undo the drift of the tensors that just moved, for sets that no step checks."""
     constraint, scalars, thetas = batch.constraint, batch.read(), batch.weights()
-    if not isinstance(constraint, BuiltIn) and not constraint.defines("project"):
-        return
     for pack, theta in zip(batch.packs, thetas, strict=True):
         moved, radius = (
             pack.spread(batch.is_active & (scalars.step_size > 0)),
@@ -106,17 +116,17 @@ class Admission:
         self._restored: list[Tensor] = []
         if not enforce or not has_values(thetas[0]):
             return
-        self._refuse(batch.max([line_peaks(theta) for theta in thetas]) == math.inf, "NaN or inf")
+        self._require_finite(thetas)
         lines = outside(batch, thetas, self.radius)
         strays = batch.max(lines) > 0
         if strays.any():
             self.complaints = self._describe(thetas, strays.tolist())
             self._restore(thetas, lines)
 
-    def _refuse(self, faulty: Tensor, what: str) -> None:
-        pairs = zip(self.batch.members, faulty.tolist(), strict=True)
-        if names := [member.name for member, bad in pairs if bad]:
-            raise ValueError(f"the weights of {', '.join(names)} hold {what}; no set contains them")
+    def _require_finite(self, thetas: Sequence[Tensor]) -> None:
+        pairs = zip(self.batch.members, self.batch.peaks(thetas).tolist(), strict=True)
+        if names := ", ".join(member.name for member, peak in pairs if peak == math.inf):
+            raise ValueError(f"the weights of {names} hold NaN or inf; no set contains them")
 
     def _describe(self, thetas: Sequence[Tensor], strays: list[bool]) -> list[str]:
         batch = self.batch

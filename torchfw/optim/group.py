@@ -98,7 +98,7 @@ class Group:
 
     def _counts(self, param: Tensor) -> bool:
         """A frozen tensor matters only to a joint set, where it takes up room."""
-        return (self.joint or param.requires_grad or param.grad is not None) and has_entries(param)
+        return (self.joint or _is_trainable(param)) and has_entries(param)
 
     def _watch(self) -> None:
         """Note where all the memory is that a step writes: it can move under the same tensor."""
@@ -151,7 +151,7 @@ class Group:
         return not has_values(self.table) or bool(self.settings.lr > 0)
 
     def trainable(self) -> list[Member]:
-        return [m for m in self.members if m.param.requires_grad or m.param.grad is not None]
+        return [m for m in self.members if _is_trainable(m.param)]
 
     def unchecked(self) -> list[Member]:
         """The tensors about to move whose weights are not as this optimizer last left them."""
@@ -185,6 +185,10 @@ class Group:
         return [
             member.name for member, count in zip(self.members, counts, strict=True) if count > 0
         ]
+
+
+def _is_trainable(param: Tensor) -> bool:
+    return param.requires_grad or param.grad is not None
 
 
 def _snapshot(choice: Any) -> Any:

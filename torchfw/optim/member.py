@@ -90,7 +90,7 @@ class Member:
             # SGD does not say how many gradients its buffer holds, so assume a long run.
             state["momentum_weight"] = (1 - dampening) / (1 - momentum) if momentum < 1 else 1.0
         for name, cell in zip(Scalars._fields, self.scalars.unbind(), strict=True):
-            if name in state and state[name] is not cell:
+            if name in state:
                 cell.copy_(torch.as_tensor(state[name], dtype=cell.dtype))
             state[name] = cell
         self.buffer = self._own(state, "momentum_buffer", needed=momentum != 0)

@@ -6,11 +6,10 @@ Off the CPU it reads no value back to the host.
 import torch
 from torch import Tensor
 
-from ..constraints.ball import Ball
 from ..constraints.cells import line_lengths
 from ..constraints.numerics import choose, on_host, unit_of
 from ..step_rules import DIAMETER, step_size
-from .feasibility import trimmed
+from .feasibility import checked_every_step, trimmed
 from .heading import Heading
 
 
@@ -44,7 +43,7 @@ class Segment:
         m_unit = unit_of(batch.set_max(torch.where(heading.moving, heading.peak, 0)))
         ordinary = on_host(radius) and bool(((radius > 1e-10) & (radius < 1e10)).all())
         v_unit = 1 if ordinary else unit_of(radius)
-        checks_norm = not exact and isinstance(constraint, Ball) and constraint.cheap_norm
+        checks_norm = not exact and checked_every_step(constraint)
         may_shrink = heading.moving & (heading.settings.lr > 0)
 
         self.starts, self.towards, sums = [], [], []

@@ -6,12 +6,11 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from ..constraints import Constraint, L2Ball
-from ..constraints.ball import Ball
 from ..step_rules import RULES, SEARCHES
 from . import fused, in_place, search
 from .alerts import warn_of_skips
 from .base import ConstrainedOptimizer
-from .feasibility import audit, due_for_audit
+from .feasibility import audit, due_for_audit, needs_audits
 from .group import Group
 from .heading import Heading, sgd_step
 from .options import naming
@@ -110,7 +109,7 @@ class SFW(ConstrainedOptimizer):
             if group not in searched:
                 with naming(group.label):
                     _step_by_rule(group)
-            if _drifts(group.constraint):
+            if needs_audits(group.constraint):
                 for batch in group.batches(due_for_audit(group.active)):
                     audit(batch)
 
@@ -127,7 +126,3 @@ def _step_by_rule(group: Group) -> None:
             sgd_step(heading)
         else:
             frank_wolfe_step(heading, rule)
-
-
-def _drifts(constraint: Constraint | None) -> bool:
-    return constraint is not None and not (isinstance(constraint, Ball) and constraint.cheap_norm)

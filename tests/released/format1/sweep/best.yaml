@@ -1,0 +1,40 @@
+version: 1
+seed: 0
+data:
+  name: digits
+  batch_size: 32
+  val_fraction: 0.1
+  test_fraction: 0.2
+  split_seed: 0
+  subset: 64
+  image_size: null
+  crop: 0
+  flip: false
+model:
+  name: linear
+  init_scale: 1.0
+train:
+  epochs: 1
+  schedule: cosine
+  warmup_epochs: 0.0
+  milestones:
+  - 0.5
+  - 0.75
+  gamma: 0.1
+  device: cpu
+  precision: float32
+  log_every: 100
+  gap_samples: 1024
+  checkpoint_every: null
+optimizer:
+  name: sfw
+  lr: 0.05
+  momentum: 0.9
+  nesterov: false
+  weight_decay: 0.0
+  l1_penalty: 0.0
+  constraint:
+    type: l2
+  step_rule: gradient
+  sparsify: null
+  groups: []

@@ -19,7 +19,7 @@ from torch import Tensor, nn
 import torchfw
 from torchfw.constraints import ball
 from torchfw.optim import feasibility
-from torchfw.training.datasets import read_standard
+from torchfw.training.data.standard import read_standard
 
 SIDE, TRAIN, EPOCHS, BATCH, SEEDS = 14, 20_000, 2, 64, 3
 SIZES = [(3, 0.1), (10, 0.1), (30, 0.1), (100, 0.1), (30, 0.001), (30, 0.01), (30, 1)]

@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 from PIL import Image
 from torch import Tensor
 
-from torchfw.training.config import load_config
-from torchfw.training.trainer import Trainer
-from torchfw.training.world import World
+from torchfw.training.config.schema import load_config
+from torchfw.training.run.trainer import Trainer
+from torchfw.training.run.world import World
 
 # The set of the first layer. The other tensors are free, so that only it differs between rows.
 SETS = {

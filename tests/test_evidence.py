@@ -10,7 +10,7 @@ import pytest
 import torch
 from matplotlib.image import imread
 
-from torchfw.training.config import load_config
+from torchfw.training.config.schema import load_config
 from torchfw.training.errors import UserError
 
 ROOT = Path(__file__).parents[1]

@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .compress.pruning import prune
     from .constraints import (
         Box,
         Constraint,
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
     from .monitor import log_optimizer
     from .optim import SFW, ProjectedSGD
     from .solver import MinimizeResult, minimize
-    from .training.pruning import prune
 
 __all__ = [
     "SFW",
@@ -51,7 +51,7 @@ _HOMES = {
     "minimize": "solver",
     "MinimizeResult": "solver",
     "log_optimizer": "monitor",
-    "prune": "training.pruning",
+    "prune": "compress.pruning",
 }
 
 

@@ -12,7 +12,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from torchfw.training.errors import Interrupted, UserError, did_you_mean
+from torchfw.spelling import did_you_mean
+from torchfw.training.errors import Interrupted, UserError
 
 _TRAIN_EXTRA = (
     *("filelock", "matplotlib", "PIL", "pydantic", "sklearn"),
@@ -57,13 +58,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _train(args: argparse.Namespace) -> None:
-    from torchfw.training.run import train_command
+    from torchfw.training.run.command import train_command
 
     train_command(*_config_and_overrides(args.words), out=args.out, resume=args.resume)
 
 
 def _sweep(args: argparse.Namespace) -> None:
-    from torchfw.training.sweep import sweep_command
+    from torchfw.training.studies.sweep import sweep_command
 
     config, overrides = _config_and_overrides(args.words)
     if config is None:
@@ -72,13 +73,13 @@ def _sweep(args: argparse.Namespace) -> None:
 
 
 def _prune(args: argparse.Namespace) -> None:
-    from torchfw.training.prune_run import prune_command
+    from torchfw.training.studies.prune import prune_command
 
     prune_command(args.run_dir, args.sparsity, args.method, args.split, args.calibration, args.root)
 
 
 def _report(args: argparse.Namespace) -> None:
-    from torchfw.training.report import report_command
+    from torchfw.training.studies.report import report_command
 
     report_command(args.folders, out=args.out)
 

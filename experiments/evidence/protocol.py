@@ -8,15 +8,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
 
-from torchfw.training.config import Config
-from torchfw.training.document import read_document
+from torchfw.training.config.document import read_document
+from torchfw.training.config.schema import Config
 from torchfw.training.errors import UserError
-from torchfw.training.grid import Trial, plan
-from torchfw.training.prune_run import prune_command
-from torchfw.training.results import Run, Setting
-from torchfw.training.storage import SUMMARY
-from torchfw.training.sweep import sweep_command
-from torchfw.training.workers import run_trials
+from torchfw.training.run.storage import SUMMARY
+from torchfw.training.studies.grid import Trial, plan
+from torchfw.training.studies.prune import prune_command
+from torchfw.training.studies.results import Run, Setting
+from torchfw.training.studies.sweep import sweep_command
+from torchfw.training.studies.workers import run_trials
 
 SEEDS = (0, 1, 2)  # Tuning uses the first.
 CALIBRATION = 2048

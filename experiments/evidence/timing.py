@@ -15,10 +15,10 @@ from statistics import median
 import torch
 from protocol import trials_by_method
 
-from torchfw.training.config import Config
-from torchfw.training.tables import to_markdown
-from torchfw.training.trainer import Trainer
-from torchfw.training.world import World
+from torchfw.training.config.schema import Config
+from torchfw.training.run.trainer import Trainer
+from torchfw.training.run.world import World
+from torchfw.training.studies.tables import to_markdown
 
 HERE = Path(__file__).parent
 

@@ -3,11 +3,11 @@ from pathlib import Path
 
 import pytest
 
-from torchfw.training.config import Config, load_config
-from torchfw.training.document import find_config, read_document
+from torchfw.training.config.document import find_config, read_document
+from torchfw.training.config.fields import dotted_keys
+from torchfw.training.config.schema import Config, load_config
 from torchfw.training.errors import UserError
-from torchfw.training.fields import dotted_keys
-from torchfw.training.grid import plan
+from torchfw.training.studies.grid import plan
 
 ROOT = Path(__file__).parents[2]
 CLEAN = """\

@@ -11,11 +11,11 @@ import torch
 import torch.nn.functional as F
 from PIL import Image
 
-from torchfw.training.config import DataConfig
-from torchfw.training.data import Data, crop_and_flip
-from torchfw.training.datasets import STANDARD, read_standard
+from torchfw.training.config.schema import DataConfig
+from torchfw.training.data.folders import ImageFiles
+from torchfw.training.data.splits import Data, crop_and_flip
+from torchfw.training.data.standard import STANDARD, read_standard
 from torchfw.training.errors import UserError
-from torchfw.training.folders import ImageFiles
 
 
 def data(**options):

@@ -8,9 +8,9 @@ from torch import nn
 from torch.nn.utils import prune as torch_prune
 
 from torchfw import prune
-from torchfw.training.config import load_config
-from torchfw.training.data import Data
-from torchfw.training.models import build_model
+from torchfw.training.config.schema import load_config
+from torchfw.training.data.splits import Data
+from torchfw.training.run.models import build_model
 
 LAYERS = (0, 4, 6)
 

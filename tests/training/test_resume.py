@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from torchfw.training import storage
-from torchfw.training.trainer import Trainer
+from torchfw.training.run import storage
+from torchfw.training.run.trainer import Trainer
 
 RUN, WHOLE = Path("my run"), Path("whole")
 RESUME = ("train", "--out", RUN, "--resume")
@@ -105,7 +105,7 @@ def script_that_gets(name):
     Path("script.py").write_text(f"""
 import signal, sys
 from torchfw.cli import main
-from torchfw.training.trainer import Trainer
+from torchfw.training.run.trainer import Trainer
 
 def step(trainer, *args, original=Trainer._step):
     if trainer.progress.step == 6 and trainer.world.rank == trainer.world.size - 1:

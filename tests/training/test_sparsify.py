@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from torchfw.training.config import load_config
-from torchfw.training.trainer import Trainer
-from torchfw.training.world import World
+from torchfw.training.config.schema import load_config
+from torchfw.training.run.trainer import Trainer
+from torchfw.training.run.world import World
 
 RECIPE = (
     "optimizer={lr: 0.2, step_rule: constant, groups: [{match: '*.bias', constraint: null}],"

@@ -13,11 +13,11 @@ from PIL import Image
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
 
-from torchfw.training.config import load_config
-from torchfw.training.document import read_document
+from torchfw.training.config.document import read_document
+from torchfw.training.config.schema import load_config
 from torchfw.training.errors import UserError
-from torchfw.training.grid import plan
-from torchfw.training.tables import to_csv, to_markdown
+from torchfw.training.studies.grid import plan
+from torchfw.training.studies.tables import to_csv, to_markdown
 
 SWEEP = """\
 data: {subset: 150, batch_size: 32}

@@ -13,11 +13,11 @@ from torch.utils.tensorboard import SummaryWriter
 
 from torchfw import SFW, L2Ball, log_optimizer
 from torchfw.cli import main
-from torchfw.training.config import ModelConfig, OptimizerConfig, TrainConfig, load_config
-from torchfw.training.models import build_model
-from torchfw.training.optimizers import build_optimizer, lr_factor
-from torchfw.training.trainer import Trainer
-from torchfw.training.world import World
+from torchfw.training.config.schema import ModelConfig, OptimizerConfig, TrainConfig, load_config
+from torchfw.training.run.models import build_model
+from torchfw.training.run.optimizers import build_optimizer, lr_factor
+from torchfw.training.run.trainer import Trainer
+from torchfw.training.run.world import World
 
 
 def summary(folder):

@@ -1,21 +1,16 @@
 """Argument checks whose errors name the thing, the value and the way out."""
 
-import difflib
 import math
 import numbers
 from collections.abc import Collection
 from typing import Any
 
-
-def suggestion(value: object, choices: Collection[str]) -> str:
-    close = difflib.get_close_matches(str(value).lower(), choices, n=1, cutoff=0.5)
-    listed = f"choose from {', '.join(choices)}"
-    return f"did you mean {close[0]!r}? ({listed})" if close else listed
+from ..spelling import did_you_mean
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"unknown {name} {value!r}; {suggestion(value, choices)}")
+        raise ValueError(f"unknown {name} {value!r}{did_you_mean(value, choices)}")
 
 
 def number(name: str, value: Any) -> float:

@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+from ..spelling import did_you_mean
 from .base import SCOPES, Constraint
 from .builtin import BuiltIn
-from .checks import one_of, suggestion
+from .checks import one_of
 from .lp import L1Ball, L2Ball, LinfBall, LpBall
 from .matrix import NuclearBall, SpectralBall
 from .polytope import Polytope
@@ -48,7 +49,7 @@ def as_constraint(value: Any) -> Constraint | None:
     for key in arguments:
         if key not in fields:
             raise ValueError(
-                f"constraint {name!r} has no option {key!r}; {suggestion(key, fields)}"
+                f"constraint {name!r} has no option {key!r}{did_you_mean(key, fields)}"
             )
     for key, field in fields.items():
         if key not in arguments and field.default is dataclasses.MISSING:

@@ -1,8 +1,5 @@
 """Failures that the user can mend. The command line shows them as one line, with no traceback."""
 
-from collections.abc import Iterable
-from difflib import get_close_matches
-
 
 class UserError(Exception):
     """Names the thing, the value and the way out."""
@@ -26,14 +23,6 @@ class Interrupted(Exception):
     def __init__(self, signal: int, message: str) -> None:
         super().__init__(message)
         self.signal = signal
-
-
-def did_you_mean(word: str, choices: Iterable[str], otherwise: str | None = None) -> str:
-    """The end of a message: the nearest choice, or else all of them."""
-    choices = list(choices)
-    if nearest := get_close_matches(word.lower(), choices, n=1):
-        return f"; did you mean {nearest[0]!r}?"
-    return f"; choose from {', '.join(choices)}" if otherwise is None else otherwise
 
 
 def check_version(found: object, known: int, what: object) -> None:

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-import torchfw
-from torchfw.training.config import OptimizerConfig, TrainConfig
-from torchfw.training.errors import UserError, did_you_mean
+from torchfw.optim import SFW, ProjectedSGD
+from torchfw.spelling import did_you_mean
+from torchfw.training.config.schema import OptimizerConfig, TrainConfig
+from torchfw.training.errors import UserError
 
 
 def build_optimizer(config: OptimizerConfig, model: nn.Module) -> Any:
@@ -18,9 +19,9 @@ def build_optimizer(config: OptimizerConfig, model: nn.Module) -> Any:
     try:
         match config.name:
             case "sfw":
-                return torchfw.SFW(groups, **options)
+                return SFW(groups, **options)
             case "projected_sgd":
-                return torchfw.ProjectedSGD(groups, **options)
+                return ProjectedSGD(groups, **options)
             case "sgd":
                 return torch.optim.SGD(groups, **options)
             case "adamw":

@@ -23,9 +23,9 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
 from torch.utils.tensorboard.summary import histogram
 
-from torchfw.training.config import INCIDENTAL, Config, describe
-from torchfw.training.fields import dotted_keys
-from torchfw.training.storage import METRICS, VERSION, parse_record, writing
+from torchfw.training.config.fields import dotted_keys
+from torchfw.training.config.schema import INCIDENTAL, Config, describe
+from torchfw.training.run.storage import METRICS, VERSION, parse_record, writing
 
 EVENTS = "events.out.tfevents.*.torchfw"
 _LEADING = ("optimizer.name", "optimizer.constraint", "optimizer.lr", "model.name", "data.name")

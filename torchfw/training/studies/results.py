@@ -10,10 +10,10 @@ from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any
 
-from torchfw.training.config import Config, describe, load_config
+from torchfw.training.config.schema import Config, describe, load_config
 from torchfw.training.errors import UserError
-from torchfw.training.prune_run import read_results
-from torchfw.training.storage import CONFIG, SUMMARY, read_json, was_claimed
+from torchfw.training.run.storage import CONFIG, SUMMARY, read_json, was_claimed
+from torchfw.training.studies.prune import read_results
 
 
 @dataclass

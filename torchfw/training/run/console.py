@@ -8,9 +8,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from torchfw.training.config import describe
-from torchfw.training.storage import shell_word
-from torchfw.training.trainer import Trainer
+from torchfw.training.config.schema import describe
+from torchfw.training.run.storage import shell_word
+from torchfw.training.run.trainer import Trainer
 
 _EPOCH_LINE = {
     "epoch/loss": "loss {:.4f}",

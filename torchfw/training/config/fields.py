@@ -16,8 +16,8 @@ from pydantic import (
 )
 
 from torchfw.constraints import as_constraint
-from torchfw.training.document import DECIMAL_COMMA, Document
-from torchfw.training.errors import did_you_mean
+from torchfw.spelling import did_you_mean
+from torchfw.training.config.document import DECIMAL_COMMA, Document
 
 
 def choose(value: Any, choices: Iterable[str]) -> str:

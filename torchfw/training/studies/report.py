@@ -6,10 +6,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchfw.training.plots import METHODS, draw_plots
-from torchfw.training.results import Run, Setting, find_settings
-from torchfw.training.storage import write_file
-from torchfw.training.tables import Table, to_csv, to_markdown, to_text
+from torchfw.training.run.storage import write_file
+from torchfw.training.studies.plots import METHODS, draw_plots
+from torchfw.training.studies.results import Run, Setting, find_settings
+from torchfw.training.studies.tables import Table, to_csv, to_markdown, to_text
 
 
 @dataclass

@@ -10,10 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfw.training.config import DataConfig
-from torchfw.training.datasets import STANDARD, read_digits, read_standard
+from torchfw.training.config.schema import DataConfig
+from torchfw.training.data.folders import ImageFiles, scan
+from torchfw.training.data.standard import STANDARD, read_digits, read_standard
 from torchfw.training.errors import UserError
-from torchfw.training.folders import ImageFiles, scan
 
 
 def derive_seed(*parts: object) -> int:

@@ -13,11 +13,11 @@ from typing import Any
 
 import torch
 
-from torchfw.training.config import Config
+from torchfw.training.config.schema import Config
 from torchfw.training.errors import FolderBusy, Interrupted, UserError
-from torchfw.training.grid import Trial
-from torchfw.training.run import train
-from torchfw.training.world import join_world
+from torchfw.training.run.command import train
+from torchfw.training.run.world import join_world
+from torchfw.training.studies.grid import Trial
 
 
 def log_path(folder: Path, trial: Trial) -> Path:

@@ -10,9 +10,9 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
-from torchfw.training.logs import read_metrics
-from torchfw.training.results import Run, Setting, Spread
-from torchfw.training.tables import printable
+from torchfw.training.run.logs import read_metrics
+from torchfw.training.studies.results import Run, Setting, Spread
+from torchfw.training.studies.tables import printable
 
 Points = list[tuple[float, float]]
 # A setting keeps its place in the list, and so its colour, from plot to plot.

@@ -6,14 +6,14 @@ from typing import Any
 
 import torch
 
-from torchfw.training import storage
-from torchfw.training.config import load_config, require_same
+from torchfw.compress.pruning import prune
+from torchfw.training.config.schema import load_config, require_same
 from torchfw.training.errors import UserError
-from torchfw.training.measure import evaluate
-from torchfw.training.pruning import prune
-from torchfw.training.tables import to_text
-from torchfw.training.trainer import Trainer
-from torchfw.training.world import World, choose_device
+from torchfw.training.run import storage
+from torchfw.training.run.measure import evaluate
+from torchfw.training.run.trainer import Trainer
+from torchfw.training.run.world import World, choose_device
+from torchfw.training.studies.tables import to_text
 
 # prune.json is the latest command's answer. This file gathers every command's, for reports.
 RESULTS = Path("pruned", "results.json")

@@ -12,7 +12,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchfw.training.errors import UserError, did_you_mean
+from torchfw.spelling import did_you_mean
+from torchfw.training.errors import UserError
 
 T = TypeVar("T")
 

@@ -5,8 +5,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from torchfw.training.data import Data, Split
-from torchfw.training.world import World
+from torchfw.training.data.splits import Data, Split
+from torchfw.training.run.world import World
 
 
 @torch.no_grad()

@@ -6,14 +6,14 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from torchfw.training import storage
-from torchfw.training.config import Config, load_config, require_same
-from torchfw.training.console import Console
+from torchfw.training.config.schema import Config, load_config, require_same
 from torchfw.training.errors import DeadEnd, Interrupted, UserError
-from torchfw.training.logs import Logs, hyperparameter_columns, hyperparameters
-from torchfw.training.storage import CHECKPOINT, CONFIG, PREVIOUS, SUMMARY, shell_word
-from torchfw.training.trainer import Trainer
-from torchfw.training.world import World, join_world
+from torchfw.training.run import storage
+from torchfw.training.run.console import Console
+from torchfw.training.run.logs import Logs, hyperparameter_columns, hyperparameters
+from torchfw.training.run.storage import CHECKPOINT, CONFIG, PREVIOUS, SUMMARY, shell_word
+from torchfw.training.run.trainer import Trainer
+from torchfw.training.run.world import World, join_world
 
 RUNS = Path("runs")
 

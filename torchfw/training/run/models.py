@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfw.training.config import ModelConfig
+from torchfw.training.config.schema import ModelConfig
 from torchfw.training.errors import UserError
 
 Shape = tuple[int, int, int]  # channels, height, width

@@ -16,15 +16,15 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchfw.monitor import log_optimizer
-from torchfw.training.config import Config
-from torchfw.training.data import Data, derive_seed
+from torchfw.training.config.schema import Config
+from torchfw.training.data.splits import Data, derive_seed
 from torchfw.training.errors import DeadEnd, UserError
-from torchfw.training.logs import Logs
-from torchfw.training.measure import evaluate, fill_gradients, gradients
-from torchfw.training.models import build_model
-from torchfw.training.optimizers import add_l1_penalty, build_optimizer, lr_factor
-from torchfw.training.sparsify import Sparsifier
-from torchfw.training.world import World
+from torchfw.training.run.logs import Logs
+from torchfw.training.run.measure import evaluate, fill_gradients, gradients
+from torchfw.training.run.models import build_model
+from torchfw.training.run.optimizers import add_l1_penalty, build_optimizer, lr_factor
+from torchfw.training.run.sparsify import Sparsifier
+from torchfw.training.run.world import World
 
 
 @dataclass

@@ -14,12 +14,13 @@ from typing import Any
 
 import yaml
 
-from torchfw.training.errors import UserError, did_you_mean
+from torchfw.spelling import did_you_mean
+from torchfw.training.errors import UserError
 
 MAX_BYTES, MAX_DEPTH, MAX_VALUES = 100_000, 20, 20_000
 DECIMAL_COMMA = "write decimals with a point, as in 0.05"
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parents[2]
 _OVERRIDE = "command line"
 _TOO_DEEP = f"nested more than {MAX_DEPTH} levels deep"
 _STANDARD_TAG = re.compile(r"tag:yaml\.org,2002:[a-z]+")

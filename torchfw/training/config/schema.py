@@ -10,9 +10,8 @@ import yaml
 from pydantic import BeforeValidator, Field, field_validator, model_serializer, model_validator
 
 from torchfw.step_rules import RULES
-from torchfw.training.document import Document, read_document
-from torchfw.training.errors import UserError, check_version
-from torchfw.training.fields import (
+from torchfw.training.config.document import Document, read_document
+from torchfw.training.config.fields import (
     Amount,
     Count,
     Natural,
@@ -27,6 +26,7 @@ from torchfw.training.fields import (
     or_empty,
     validate,
 )
+from torchfw.training.errors import UserError, check_version
 
 VERSION = 1
 OWN_MODELS = ("linear", "mlp", "cnn", "resnet")

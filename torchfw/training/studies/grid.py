@@ -14,10 +14,10 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from torchfw.training.config import Config, describe, to_config
-from torchfw.training.document import Document
+from torchfw.training.config.document import Document
+from torchfw.training.config.fields import Natural, Section, listed, validate
+from torchfw.training.config.schema import Config, describe, to_config
 from torchfw.training.errors import UserError
-from torchfw.training.fields import Natural, Section, listed, validate
 
 MAX_TRIALS = 10_000
 

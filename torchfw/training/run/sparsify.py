@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from torchfw.training.config import SparsifyConfig
+from torchfw.training.config.schema import SparsifyConfig
 from torchfw.training.errors import UserError
 
 # Every change of a set costs a check of its weights, so the fraction falls in stairs.

@@ -6,16 +6,16 @@ from typing import Any
 
 from tqdm import tqdm
 
-from torchfw.training import storage
-from torchfw.training.config import Config, require_same
-from torchfw.training.document import read_document
+from torchfw.training.config.document import read_document
+from torchfw.training.config.schema import Config, require_same
 from torchfw.training.errors import Interrupted, UserError
-from torchfw.training.grid import Trial, plan
-from torchfw.training.logs import EVENTS, Events, hyperparameter_columns
-from torchfw.training.results import Spread, differing_keys, labels
-from torchfw.training.run import RUNS, on_stop_signal
-from torchfw.training.tables import to_text
-from torchfw.training.workers import run_trials
+from torchfw.training.run import storage
+from torchfw.training.run.command import RUNS, on_stop_signal
+from torchfw.training.run.logs import EVENTS, Events, hyperparameter_columns
+from torchfw.training.studies.grid import Trial, plan
+from torchfw.training.studies.results import Spread, differing_keys, labels
+from torchfw.training.studies.tables import to_text
+from torchfw.training.studies.workers import run_trials
 
 MANIFEST, BEST = "sweep.json", "best.yaml"
 

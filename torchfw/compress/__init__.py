@@ -1,0 +1,1 @@
+"""Making a trained model smaller. It needs no trainer."""

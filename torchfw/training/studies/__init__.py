@@ -1,0 +1,1 @@
+"""Commands over many runs or finished ones: sweep, prune and report."""

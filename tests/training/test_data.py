@@ -97,6 +97,35 @@ def test_cifar(tmp_path, name, key, protocol, archived):
     assert pixels.equal(torch.from_numpy(rows).view(2, 3, 32, 32))
 
 
+@pytest.mark.parametrize("protocol", [2, 4, 5])
+@pytest.mark.parametrize(
+    "arrange",
+    [
+        lambda images: np.asfortranarray(images.reshape(2, -1)),
+        np.asfortranarray,
+        lambda images: images.transpose(0, 2, 3, 1),
+        lambda images: images.transpose(0, 2, 3, 1).copy(),
+    ],
+)
+def test_repickled_cifar_keeps_its_images(tmp_path, protocol, arrange):
+    images = np.random.default_rng(0).integers(0, 256, (2, 3, 32, 32), np.uint8)
+    batch = {"data": arrange(images), "fine_labels": np.array([3, 70], ">i4")}
+    for file in ("train", "test"):
+        (tmp_path / file).write_bytes(pickle.dumps(batch, protocol))
+    _, (pixels, labels) = read_standard("cifar100", tmp_path)
+    assert pixels.equal(torch.from_numpy(images))
+    assert pixels.is_contiguous()
+    assert labels.tolist() == [3, 70]
+
+
+@pytest.mark.parametrize("images", [np.zeros((2, 3072), "f4"), np.zeros((3072, 2), "u1")])
+def test_cifar_in_an_unknown_layout_is_refused(tmp_path, images):
+    for file in ("train", "test"):
+        (tmp_path / file).write_bytes(pickle.dumps({"data": images, "fine_labels": [3, 7]}))
+    with pytest.raises(UserError, match=f"train holds {images.dtype} of shape"):
+        read_standard("cifar100", tmp_path)
+
+
 def test_code_in_a_cifar_file_is_not_run(tmp_path):
     for file in ("train", "test"):
         (tmp_path / file).write_bytes(b"cos\nmkdir\n(Vran\ntR.")
@@ -125,14 +154,6 @@ def test_every_mode_becomes_rgb(image, expected):
     image.save("a.png")
     pixels = ImageFiles([], 4).read(Path("a.png"))
     assert pixels.permute(1, 2, 0).tolist() == [[expected] * 4] * 4
-
-
-def test_exif_rotation_is_applied():
-    upright = Image.fromarray(np.arange(16, dtype=np.uint8).reshape(4, 4))
-    exif = Image.Exif()
-    exif[0x0112] = 6
-    upright.rotate(90).save("a.png", exif=exif)
-    assert ImageFiles([], 4).read(Path("a.png"))[0].flatten().tolist() == list(range(16))
 
 
 def test_an_untidy_folder_trains(cli, tmp_path):

@@ -26,6 +26,7 @@ from torchfw.training.config.fields import (
     or_empty,
     validate,
 )
+from torchfw.training.config.legacy import assume_legacy, was_saved_by_torchfw
 from torchfw.training.errors import UserError, check_version
 
 VERSION = 1
@@ -49,6 +50,7 @@ class DataConfig(Section):
     image_size: Count | None = None
     crop: Natural = 0
     flip: bool = False
+    legacy: bool = False
 
     only_for: ClassVar = {
         "root": ("mnist", "fashion_mnist", "cifar10", "cifar100", "folder"),
@@ -184,11 +186,16 @@ class Config(Section):
         recipe = {key: value for key, value in self.settings().items() if key != "seed"}
         if self.data.name == "folder":  # Only the path tells one such data set from another.
             recipe["data.root"] = self.data.root
+        else:  # The standard sets are read and split alike either way.
+            del recipe["data.legacy"]
         return recipe
 
 
-def load_config(config: str | Path, overrides: Iterable[str] = ()) -> Config:
+def load_config(config: str | Path, overrides: Iterable[str] = (), legacy: bool = False) -> Config:
+    """`legacy` turns `data.legacy` on, unless the config sets it."""
     document = read_document(config, overrides)
+    if legacy:
+        assume_legacy(document)
     if "sweep" in document.values:
         raise document.error("sweep", "this config describes a sweep; run it with `torchfw sweep`")
     return to_config(document)
@@ -198,6 +205,8 @@ def to_config(document: Document) -> Config:
     # Before the rest, because a newer format would otherwise show as unknown keys.
     if (version := str(document.values.get("version"))).isdecimal():
         check_version(int(version), VERSION, f"the config ({document.places.get('version')})")
+    if was_saved_by_torchfw(document):
+        assume_legacy(document)
     return validate(Config, document)
 
 

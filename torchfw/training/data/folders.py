@@ -1,27 +1,23 @@
 """A user's own images: one folder a class, decoded batch by batch."""
 
-import os
 import re
 import unicodedata
 import warnings
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import torch
-from PIL import Image, ImageOps
 from torch import Tensor
 
 from torchfw.spelling import did_you_mean
+from torchfw.training.data import files
+from torchfw.training.data.images import inspect_image, read_image
+from torchfw.training.data.levels import Extent, PixelRange, common_range
 from torchfw.training.errors import UserError
 
-_SUFFIXES = {".avif", ".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm"}
-_SUFFIXES |= {".tif", ".tiff", ".webp"}
-# Whatever a file is called, it reaches only these decoders; some others start programs.
-_FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "TIFF", "WEBP", "AVIF")
-_CLUTTER = ("__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN")
 _SPLITS = {"train": "train", "training": "train", "test": "test", "testing": "test"}
 _SPLITS |= {"val": "val", "valid": "val", "validation": "val", "eval": "val"}
 
@@ -30,6 +26,7 @@ _SPLITS |= {"val": "val", "valid": "val", "validation": "val", "eval": "val"}
 class ImageFiles:
     paths: list[Path]
     size: int
+    pixel_range: PixelRange | None = None
 
     def stream(self, batches: Iterable[Tensor]) -> Iterator[Tensor]:
         """The images at each batch of indices, decoded by threads one batch ahead."""
@@ -44,51 +41,58 @@ class ImageFiles:
                 yield torch.stack(list(ready))
 
     def read(self, path: Path) -> Tensor:
-        """The central square of an image, upright, as uint8 RGB."""
-        try:
-            Image.init()
-            with Image.open(path, formats=[f for f in _FORMATS if f in Image.OPEN]) as stored:
-                stored.draft(None, (self.size, self.size))  # A JPEG can decode at reduced size.
-                image = _to_rgb(ImageOps.exif_transpose(stored))
-            square = ImageOps.fit(image, (self.size, self.size), Image.Resampling.BILINEAR)
-        except Exception as error:  # Pillow's decoders raise many kinds.
-            raise UserError(f"cannot read the image {path} ({error})") from None
-        return torch.from_numpy(np.array(square)).permute(2, 0, 1)
+        return read_image(path, self.size, self.pixel_range, warn=False)
 
-    def check(self) -> None:
-        """Decode everything once, so that a damaged file stops a run before it starts."""
+    def inspect(self) -> dict[Path, Extent]:
+        """Decode everything once, to name the damaged files and to measure the deep ones."""
 
-        def fault(path: Path) -> str | None:
+        def outcome(path: Path) -> Extent | UserError | None:
             try:
-                self.read(path)
+                return inspect_image(path, self.size)
             except UserError as error:
-                return str(error)
-            return None
+                return error
 
-        faults: list[str] = []
+        outcomes: list[Extent | UserError | None] = []
         with ThreadPoolExecutor() as pool:
             for start in range(0, len(self.paths), 256):  # In pieces, so that Ctrl-C is prompt.
-                faults += filter(None, pool.map(fault, self.paths[start : start + 256]))
-        if faults:
+                outcomes += pool.map(outcome, self.paths[start : start + 256])
+        if faults := [str(fault) for fault in outcomes if isinstance(fault, UserError)]:
             more = f"; and {len(faults) - 5} more" if len(faults) > 5 else ""
-            raise UserError(f"{'; '.join(faults[:5])}{more}; replace or remove what is damaged")
+            raise UserError(f"{'; '.join(faults[:5])}{more}; replace or remove such files")
+        return {p: e for p, e in zip(self.paths, outcomes, strict=True) if isinstance(e, Extent)}
 
 
-def _to_rgb(image: Image.Image) -> Image.Image:
-    if image.mode.startswith("I"):  # 16-bit grey, which convert() would clip to white
-        image = Image.fromarray((np.asarray(image) >> 8).clip(0, 255).astype(np.uint8))
-    if image.has_transparency_data:
-        white = Image.new("RGBA", image.size, "white")
-        image = Image.alpha_composite(white, image.convert("RGBA"))
-    return image.convert("RGB")
+def set_pixel_range(stores: list[ImageFiles], legacy: bool) -> list[float] | None:
+    """Check every image, and scale all the stores by the range of the first."""
+    extents = [store.inspect() for store in stores]
+    pixel_range = None if legacy else common_range(list(extents[0].values()))
+    for store in stores:
+        store.pixel_range = pixel_range
+    if lost := [p for found in extents for p, e in found.items() if e.is_lost_in(pixel_range)]:
+        cause = "their values are not on the scale of the other images"
+        if legacy:
+            cause = f"under data.legacy their range is not measured; {files.LEGACY_ADVICE}"
+        total = sum(len(store.paths) for store in stores)
+        warnings.warn(
+            f"{len(lost):,} of {total:,} images come out nearly blank, such as {lost[0]}: {cause}",
+            stacklevel=1,
+        )
+    return pixel_range
 
 
-def scan(root: Path, size: int) -> tuple[list[str], dict[str, tuple[ImageFiles, Tensor]]]:
-    """The class names, and the files and labels of each split that the folder has."""
+def scan(
+    root: Path, size: int, legacy: bool = False
+) -> tuple[list[str], dict[str, tuple[ImageFiles, Tensor]]]:
+    """The class names, and the files and labels of each split. No image is opened."""
     if not root.is_dir():
         raise UserError(f"data.root: {root} is not a folder")
     splits = _split_folders(root)
-    found = {split: _images_by_class(path, splits.values()) for split, path in splits.items()}
+    found = {}
+    skipped: files.Skipped = Counter() if root in splits.values() else _loose_files(root)
+    for split, path in splits.items():
+        found[split], others = images_by_class(path, splits.values(), legacy)
+        skipped += others
+    files.warn_of_skipped(root, skipped)
     classes = list(found["train"])
     if len(classes) < 2:
         raise UserError(
@@ -103,11 +107,10 @@ def scan(root: Path, size: int) -> tuple[list[str], dict[str, tuple[ImageFiles, 
         for name in by_class.keys() - classes:
             hint = did_you_mean(name, classes, otherwise="")
             raise UserError(f"{splits[split] / name} is a class with no training images{hint}")
-        files = ImageFiles([path for paths in by_class.values() for path in paths], size)
-        files.check()
+        store = ImageFiles([path for paths in by_class.values() for path in paths], size)
         labels = torch.tensor([classes.index(name) for name in by_class])
         counts = torch.tensor([len(paths) for paths in by_class.values()])
-        result[split] = files, labels.repeat_interleave(counts)
+        result[split] = store, labels.repeat_interleave(counts)
     return classes, result
 
 
@@ -136,33 +139,37 @@ def _split_folders(root: Path) -> dict[str, Path]:
     return {"train": root} | beside
 
 
-def _is_visible(name: str) -> bool:
-    return not name.startswith(".") and name not in _CLUTTER
-
-
 def _subfolders(folder: Path) -> dict[str, Path]:
     # macOS stores é as two code points, and other systems as one.
     named = {unicodedata.normalize("NFC", path.name): path for path in folder.iterdir()}
-    return {
-        name: named[name] for name in sorted(named) if _is_visible(name) and named[name].is_dir()
-    }
+    visible = sorted(filter(files.is_visible, named))
+    return {name: named[name] for name in visible if named[name].is_dir()}
 
 
-def _images_by_class(folder: Path, splits: Collection[Path]) -> dict[str, list[Path]]:
-    by_class = {}
+def images_by_class(
+    folder: Path, apart_from: Collection[Path] = (), legacy: bool = False
+) -> tuple[dict[str, list[Path]], files.Skipped]:
+    """The images in each class folder of `folder`, and a count of what was skipped."""
+    by_class, skipped = {}, _loose_files(folder)
     for name, path in _subfolders(folder).items():
-        if path in splits:
+        if path in apart_from:
             continue
-        if images := sorted(_images(path)):
+        if files.leads_up(path) and not legacy:
+            warnings.warn(f"{path} links to a folder above it, and is not a class", stacklevel=1)
+            continue
+        images, others = files.find_images(path, legacy)
+        skipped += others
+        if images:
             by_class[name] = images
         else:
             warnings.warn(f"{path} holds no images, and is not a class", stacklevel=1)
-    return by_class
+    return by_class, skipped
 
 
-def _images(folder: Path) -> Iterator[Path]:
-    for parent, children, files in os.walk(folder):
-        children[:] = filter(_is_visible, children)
-        for file in filter(_is_visible, files):
-            if Path(file).suffix.lower() in _SUFFIXES:
-                yield Path(parent, file)
+def _loose_files(folder: Path) -> files.Skipped:
+    skipped: files.Skipped = Counter()
+    for path in sorted(set(folder.iterdir()) - set(_subfolders(folder).values())):
+        skipped.update(
+            ["outside any class folder"] if files.is_image(path) else files.kind_of(path)
+        )
+    return skipped

@@ -1,7 +1,7 @@
 """Splits, batches and augmentation, the same for tensors in memory and for folders on disk."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchfw.training.config.schema import DataConfig
-from torchfw.training.data.folders import ImageFiles, scan
+from torchfw.training.data.folders import ImageFiles, scan, set_pixel_range
 from torchfw.training.data.standard import STANDARD, read_digits, read_standard
 from torchfw.training.errors import UserError
 
@@ -46,16 +46,38 @@ class Split:
 class Data:
     """A data set in three splits, and the way from stored pixels to a model's input."""
 
-    def __init__(self, config: DataConfig, device: torch.device) -> None:
+    def __init__(
+        self,
+        config: DataConfig,
+        device: torch.device,
+        before_decoding: Callable[["Data"], None] | None = None,
+    ) -> None:
+        """`before_decoding` is called once the splits and the shape are known."""
         self.config, self.device = config, device
         self.classes, given = _read(config)
+        stores = [split.images for split in given.values()]
         self.train, self.val, self.test = _hold_out(given, config)
-        sample, _ = next(iter(self.train.fetch([torch.arange(min(len(self.train), 1000))])))
-        std, mean = torch.std_mean(sample.float(), dim=(0, 2, 3), keepdim=True)
-        # Whole grey levels, so that the order of a parallel sum cannot change a run.
-        self.mean, self.std = mean.round().to(device), std.round().clamp(min=1).to(device)
-        height, width = [config.image_size] * 2 if config.image_size else sample.shape[2:]
-        self.shape = (sample.shape[1], height, width)
+        store = self.train.images
+        stored = store.shape[1:] if isinstance(store, Tensor) else (3, store.size, store.size)
+        self.shape = (stored[0], config.image_size or stored[1], config.image_size or stored[2])
+        if before_decoding:
+            before_decoding(self)
+        self.pixel_range = None
+        if isinstance(store, ImageFiles):
+            others = [s for s in stores if isinstance(s, ImageFiles) and s is not store]
+            self.pixel_range = set_pixel_range([store, *others], config.legacy)
+        self.mean, self.std = (x.view(1, -1, 1, 1).to(device) for x in self._moments())
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        """Each channel's mean and deviation over 1,000 training images, in whole grey levels."""
+        sample = self.train[:1000]
+        counts = torch.zeros(self.shape[0], 256, dtype=torch.float64)
+        for pixels, _ in sample.fetch(self.in_order(sample)):  # They may not all fit at once.
+            counts += torch.stack([c.flatten().bincount(minlength=256) for c in pixels.unbind(1)])
+        levels, total = torch.arange(256), counts[0].sum()
+        mean = (counts * levels).sum(1) / total
+        variance = (counts * (levels - mean[:, None]).square()).sum(1) / (total - 1).clamp(min=1)
+        return mean.float().round(), variance.sqrt().float().round().clamp(min=1)
 
     def description(self) -> dict[str, Any]:
         """Enough to feed the trained model, and to notice that the data has changed."""
@@ -65,6 +87,7 @@ class Data:
             "shape": list(self.shape),
             "mean": self.mean.flatten().tolist(),
             "std": self.std.flatten().tolist(),
+            "pixel_range": self.pixel_range,
             "images": {name: len(split) for name, split in splits.items()},
         }
 
@@ -117,7 +140,7 @@ def _read(config: DataConfig) -> tuple[list[str], dict[str, Split]]:
     parts: dict[str, Any]
     if config.name == "folder":
         assert config.image_size is not None
-        classes, parts = scan(Path(config.root), config.image_size)
+        classes, parts = scan(Path(config.root), config.image_size, config.legacy)
     elif config.name == "digits":
         classes, parts = list("0123456789"), {"train": read_digits()}
     else:

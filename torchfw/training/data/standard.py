@@ -8,6 +8,7 @@ import gzip
 import io
 import math
 import pickle
+import re
 import struct
 import tarfile
 import zlib
@@ -158,9 +159,17 @@ def _idx(path: Path, raw: bytes, dimensions: int) -> np.ndarray:
 def _cifar(path: Path, raw: bytes, classes: int) -> Labelled:
     with _reading(path):
         stored = _DataUnpickler(io.BytesIO(raw), encoding="bytes").load()
-        batch = {k.decode() if isinstance(k, bytes) else k: v for k, v in stored.items()}
-        pixels = np.frombuffer(batch["data"].raw, np.uint8).reshape(-1, 3, 32, 32)
-        labels = batch["fine_labels" if classes == 100 else "labels"]
+        batch = {_text(key): value for key, value in stored.items()}
+        pixels, labels = batch["data"].build(), batch["fine_labels" if classes == 100 else "labels"]
+        if pixels.shape[1:] == (32, 32, 3):
+            pixels = pixels.transpose(0, 3, 1, 2)
+        if pixels.dtype != np.uint8 or pixels.shape[1:] not in ((), (3072,), (3, 32, 32)):
+            raise UserError(
+                f"{path} holds {pixels.dtype} of shape {pixels.shape}, where CIFAR has rows of "
+                "3,072 uint8; replace it"
+            )
+        labels = labels.build() if isinstance(labels, _InertArray) else labels
+        pixels = np.ascontiguousarray(pixels).reshape(-1, 3, 32, 32)
         return _labelled(pixels, np.array(labels, np.int64), classes)
 
 
@@ -172,14 +181,39 @@ def _labelled(pixels: np.ndarray, labels: np.ndarray, classes: int) -> Labelled:
     return torch.tensor(pixels), torch.tensor(labels, dtype=torch.int64)
 
 
-class _InertArray:
-    """Stands in for NumPy's constructors, and only keeps the array's bytes."""
+class _InertType:
+    """Stands in for NumPy's dtype, and only keeps its code, such as `<i8`."""
 
-    def __init__(self, *args: Any) -> None:
-        self.raw = args[0]
+    def __init__(self, code: str | bytes, *_: Any) -> None:
+        self.code = _text(code)
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self.raw = state[-1]
+        self.code = _text(state[1]) + self.code
+
+
+class _InertArray:
+    """Stands in for NumPy's constructors, and only keeps an array's bytes and their layout."""
+
+    def __init__(
+        self, raw: Any, dtype: Any, shape: Any, order: str = "C", axes: Any = None
+    ) -> None:
+        self.raw, self.dtype, self.shape, self.order, self.axes = raw, dtype, shape, order, axes
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:  # Pickle protocols below 5
+        self.shape, self.dtype, is_fortran, self.raw = state[-4:]
+        self.order = "F" if is_fortran else "C"
+
+    def build(self) -> np.ndarray:
+        if not re.fullmatch(r"[<>|=][uif][1248]", self.dtype.code):
+            raise ValueError("an array does not hold numbers")
+        flat = np.frombuffer(self.raw, self.dtype.code)
+        if self.axes is not None:
+            return flat.reshape(self.shape).transpose(self.axes)
+        return flat.reshape(self.shape, order="F" if self.order == "F" else "C")
+
+
+def _text(value: str | bytes) -> str:
+    return value.decode() if isinstance(value, bytes) else value  # Python 2 wrote bytes.
 
 
 class _DataUnpickler(pickle.Unpickler):
@@ -187,8 +221,10 @@ class _DataUnpickler(pickle.Unpickler):
 
     def find_class(self, module: str, name: str) -> Any:
         is_numpy = module.partition(".")[0] == "numpy"
-        if is_numpy and name in ("_reconstruct", "_frombuffer", "ndarray", "dtype"):
+        if is_numpy and name in ("_reconstruct", "_frombuffer", "ndarray"):
             return _InertArray
+        if is_numpy and name == "dtype":
+            return _InertType
         if (module, name) == ("_codecs", "encode"):  # Python 3's bytes, in protocol 2
             return lambda text, _: text.encode("latin-1")
         raise pickle.UnpicklingError(f"it asks to run {module}.{name}")

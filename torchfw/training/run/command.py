@@ -6,6 +6,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from torchfw.training.config.document import read_document
+from torchfw.training.config.legacy import was_saved_by_torchfw
 from torchfw.training.config.schema import Config, load_config, require_same
 from torchfw.training.errors import DeadEnd, Interrupted, UserError
 from torchfw.training.run import storage
@@ -22,13 +24,15 @@ def train_command(
     source: str | None, overrides: list[str], out: Path | None = None, resume: bool = False
 ) -> None:
     name = Path(source or "digits").stem
+    legacy = False
     if resume:
         if source and Path(source).name == CONFIG and storage.was_claimed(Path(source).parent):
             out = out or Path(source).parent
         out = out or _latest_folder(name)
-        if source is None and (out / CONFIG).exists():
-            source = str(out / CONFIG)
-    config = load_config(source or "digits", overrides)
+        if (out / CONFIG).exists():
+            source = source or str(out / CONFIG)
+            legacy = load_config(out / CONFIG).data.legacy
+    config = load_config(source or "digits", overrides, legacy)
     with join_world(config.train.device) as world:
         train(config, world, out or (lambda: _new_folder(name)), resume)
 
@@ -99,10 +103,17 @@ def _open(folder: Path, config: Config, resume: bool) -> tuple[Any, dict[str, An
         if (folder / SUMMARY).exists():
             return storage.read_json(folder / SUMMARY, "test_accuracy", "seconds"), None
         # A config.yaml that a person wrote must not be replaced by the resolved one.
-        if not checkpoint and (folder / CONFIG).read_bytes() != saved.to_yaml().encode():
+        if not checkpoint and not _is_resolved(folder / CONFIG, saved):
             raise not_a_run
     storage.write_file(folder / CONFIG, config.to_yaml())
     return None, checkpoint
+
+
+def _is_resolved(path: Path, config: Config) -> bool:
+    """Whether a file holds nothing but what torchfw writes. An earlier release wrote fewer keys."""
+    written = config.to_yaml().encode().splitlines()
+    has_more = not set(path.read_bytes().splitlines()).issubset(written)
+    return was_saved_by_torchfw(read_document(path)) and not has_more
 
 
 def _start_logs(

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from filelock import FileLock, Timeout
 
+from torchfw.training.config.legacy import with_legacy_key
 from torchfw.training.errors import FolderBusy, UserError, check_version
 
 # Of checkpoints, summaries, metrics, pruning results and sweep folders.
@@ -134,7 +135,7 @@ def load_checkpoint(folder: Path) -> dict[str, Any] | None:
     for key in ("model", "optimizer", "settings", "data", "progress", "logs"):
         if key not in state:
             raise UserError(f"{path} is not a run's checkpoint (it lacks {key!r})")
-    return state
+    return state | {"settings": with_legacy_key(state["settings"])}
 
 
 def shell_word(path: Path) -> str:

@@ -207,7 +207,7 @@ class Trainer:
 
     def load_model(self, state: dict[str, Any]) -> None:
         for key, now in self.data.description().items():
-            if now != (before := state["data"][key]):
+            if now != (before := state["data"].get(key)):
                 raise UserError(
                     f"the data has changed since the checkpoint ({key} was {before}, now {now}); "
                     "restore it, or start again with another --out"

@@ -6,6 +6,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from torchfw.training.config import legacy
 from torchfw.training.config.document import read_document
 from torchfw.training.config.schema import Config, require_same
 from torchfw.training.errors import Interrupted, UserError
@@ -23,8 +24,11 @@ MANIFEST, BEST = "sweep.json", "best.yaml"
 def sweep_command(
     source: str, overrides: list[str], out: Path | None = None, jobs: int | None = None
 ) -> None:
-    base, trials = plan(read_document(source, overrides))
+    document = read_document(source, overrides)
     folder = out or RUNS / Path(source).stem
+    if (folder / MANIFEST).exists() and _started_with(folder)[legacy.KEY]:
+        legacy.assume_legacy(document)
+    base, trials = plan(document)
     configs = {trial.setting: trial.config for trial in reversed(trials)}
     names = dict(zip(configs, labels(list(configs.values())), strict=True))
     with storage.claim(folder):
@@ -34,7 +38,7 @@ def sweep_command(
         # A setting that failed on some seeds must not win on its lucky ones.
         best = next((row for row in ranking if row["complete"]), None)
         record = {"best": best and best["folder"], "ranking": ranking, "failures": failures}
-        storage.write_json(folder / MANIFEST, {"base": base.recipe()} | record)
+        storage.write_json(folder / MANIFEST, {"base": _fixed(base)} | record)
         if best is None:
             (folder / BEST).unlink(missing_ok=True)
             why = "see the failures above" if failures else "the runs have no validation images"
@@ -53,13 +57,22 @@ def sweep_command(
     print(f"  tensorboard --logdir {storage.shell_word(folder)}")
 
 
+def _fixed(base: Config) -> dict[str, Any]:
+    """What must stay the same for as long as a sweep folder is in use."""
+    return base.recipe() | {legacy.KEY: base.data.legacy}
+
+
+def _started_with(folder: Path) -> dict[str, Any]:
+    return legacy.with_legacy_key(storage.read_json(folder / MANIFEST, "base")["base"])
+
+
 def _open(folder: Path, base: Config, trials: list[Trial]) -> None:
     """Start or take up a sweep folder. The grid and the seeds may change, and nothing else."""
     if storage.is_unused(folder):
-        storage.write_json(folder / MANIFEST, {"base": base.recipe()})
+        storage.write_json(folder / MANIFEST, {"base": _fixed(base)})
     elif not (folder / MANIFEST).exists():
         raise UserError(f"{folder} is not empty, and is not a sweep; choose another --out")
-    require_same(storage.read_json(folder / MANIFEST, "base")["base"], base.recipe(), folder)
+    require_same(_started_with(folder), _fixed(base), folder)
     for stale in list(folder.glob(EVENTS)):
         stale.unlink()
     events = Events(folder)

@@ -1,0 +1,37 @@
+"""`data.legacy`: what release 0.1.0 stored goes on with the data that it began with.
+
+That release found, scaled and split images differently, and had no key to say so. The config's
+`version` cannot tell either, since people's own configs carry the same one.
+"""
+
+from typing import Any
+
+from torchfw.training.config.document import Document
+
+KEY = "data.legacy"
+
+# Every config that torchfw saves spells these out, which no person would.
+_ALWAYS_SAVED = {
+    "data": {"name", "batch_size", "val_fraction", "split_seed", "subset", "image_size", "crop"},
+    "model": {"name", "init_scale"},
+    "train": {"milestones", "gamma", "precision", "log_every", "gap_samples", "checkpoint_every"},
+}
+
+
+def was_saved_by_torchfw(document: Document) -> bool:
+    return all(
+        isinstance(section := document.values.get(name), dict) and keys <= section.keys()
+        for name, keys in _ALWAYS_SAVED.items()
+    )
+
+
+def assume_legacy(document: Document) -> None:
+    """Turn the key on, unless the config sets it."""
+    data = document.values.get("data") or {}
+    if isinstance(data, dict) and "legacy" not in data:
+        document.values["data"] = data | {"legacy": True}
+
+
+def with_legacy_key(stored: dict[str, Any]) -> dict[str, Any]:
+    """The settings of a checkpoint or sweep, whichever release stored them."""
+    return stored | {KEY: stored.get(KEY, True)}

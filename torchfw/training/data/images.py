@@ -1,0 +1,174 @@
+"""One image file as a model's pixels, the same in training and in prediction."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import ExifTags, Image, ImageOps, PngImagePlugin, UnidentifiedImageError
+from torch import Tensor
+
+from torchfw.training.data.levels import Extent, PixelRange, to_levels
+from torchfw.training.errors import UserError
+
+HEIC_ADVICE = "to read HEIC, pip install pillow-heif"
+
+# Whatever a file is called, it reaches only these decoders; some others start programs.
+_FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "TIFF", "WEBP", "AVIF", "HEIF")
+_UPRIGHT = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+
+
+@cache
+def readable_formats() -> tuple[str, ...]:
+    """Set Pillow up for this process, and name the decoders that it may use."""
+    Image.init()
+    with suppress(ImportError):
+        import pillow_heif
+
+        pillow_heif.register_heif_opener()
+    # Pillow's own limits refuse a 200-megapixel photo, and a PNG with a megabyte of metadata.
+    if Image.MAX_IMAGE_PIXELS:
+        Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, 250_000_000)  # It refuses twice this.
+    PngImagePlugin.MAX_TEXT_CHUNK = PngImagePlugin.MAX_TEXT_MEMORY
+    return tuple(name for name in _FORMATS if name in Image.OPEN)
+
+
+def read_image(
+    path: Path, size: int, pixel_range: PixelRange | None = None, *, warn: bool = True
+) -> Tensor:
+    """The central square of an image, upright, as uint8 RGB of shape (3, size, size).
+
+    `pixel_range` is the checkpoint's, and scales only deep images. With none, integers keep their
+    high byte and floats count from 0 to 255. `warn` names a deep image that comes out blank.
+    """
+    with _naming_faults(path):
+        image, values = _decode(path, size)
+        if values is not None and pixel_range:
+            scaled = Image.fromarray(to_levels(values, pixel_range))
+            if image.mode == "RGBA":
+                scaled.putalpha(image.getchannel("A"))
+            image = scaled
+        image = _to_rgb(image)
+    if warn and values is not None and (e := Extent.of(values)) and e.is_lost_in(pixel_range):
+        warnings.warn(
+            f"{path} comes out nearly blank: its values, {e.whole[0]:g} to {e.whole[1]:g}, are "
+            "not on the scale of the training images",
+            stacklevel=1,
+        )
+    square = ImageOps.fit(image, (size, size), Image.Resampling.BILINEAR)
+    return torch.from_numpy(np.array(square)).permute(2, 0, 1)
+
+
+def inspect_image(path: Path, size: int) -> Extent | None:
+    """Raise if `read_image` would. For a deep image, say where its values lie."""
+    with _naming_faults(path):
+        image, values = _decode(path, size)
+        _to_rgb(image)
+    return None if values is None else Extent.of(values)
+
+
+@contextmanager
+def _naming_faults(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:  # No fault of the file's
+        raise
+    except Exception as error:  # Pillow's decoders raise many kinds.
+        raise UserError(f"cannot read the image {path} ({_reason(path, error)})") from None
+
+
+def _reason(path: Path, error: Exception) -> str:
+    if isinstance(error, Image.DecompressionBombError):
+        return f"it has over {2 * (Image.MAX_IMAGE_PIXELS or 0):,} pixels"
+    if not isinstance(error, UnidentifiedImageError):
+        return " ".join(str(error).split())
+    with path.open("rb") as file:
+        head = file.read(12)
+    if head[4:] in (b"ftypheic", b"ftypheix", b"ftypmif1") and "HEIF" not in readable_formats():
+        return HEIC_ADVICE
+    if head.startswith((b"II", b"MM")):
+        return "a damaged TIFF, or a kind that Pillow lacks, such as colour or 64-bit floats"
+    return "it is damaged, or not an image"
+
+
+def _decode(path: Path, size: int) -> tuple[Image.Image, np.ndarray | None]:
+    """The upright image as Pillow reads it, and all the bits of its values if it is deep."""
+    with Image.open(path, formats=readable_formats()) as stored:
+        stored.draft(None, (size, size))  # A JPEG can decode at reduced size.
+        layout = _deep_colour_layout(stored)
+        tags = getattr(stored, "tag_v2", {})
+        is_unsigned = tags.get(ExifTags.Base.SampleFormat, (1,)) == (1,)
+        image = _upright(stored)
+        if layout:
+            return image, _deep_colour(path, layout)
+        if image.mode != "F" and not image.mode.startswith("I"):
+            return image, None
+        values = np.asarray(image)
+        # Pillow holds an unsigned 32-bit TIFF in signed integers.
+        return image, values.view(np.uint32) if image.mode == "I" and is_unsigned else values
+
+
+def _upright(image: Image.Image) -> Image.Image:
+    # Not ImageOps.exif_transpose, which writes the other tags back and fails on an odd one.
+    image.load()
+    try:
+        turn = _UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation, 1))
+    except Exception:  # Unreadable tags leave the pixels intact.
+        turn = None
+    return image.copy() if turn is None else image.transpose(turn)
+
+
+def _deep_colour_layout(stored: Any) -> str | None:
+    """Pillow's name for the order of the bands, if a file has 16 bits in each of several."""
+    if not stored.tile or stored.format not in ("PNG", "TIFF", "PPM"):
+        return None
+    codec, _, _, arguments = stored.tile[0]
+    if (codec, arguments) == ("ppm", ("RGB", 65535)):
+        return "RGB;16B"
+    layout = arguments if isinstance(arguments, str) else arguments[0]
+    return layout if layout[:-1] in ("RGB;16", "RGBA;16", "RGBX;16", "LA;16") else None
+
+
+def _deep_colour(path: Path, layout: str) -> np.ndarray:
+    """Pillow keeps one byte of 16-bit colour. Told the other byte order, it keeps the other."""
+    if layout == "LA;16B":  # Grey and alpha, whose four bytes can pass for RGBA
+        return _decode_as(path, "RGBA").view(">u2")[..., 0].astype(np.uint16)
+    is_big_endian = layout.endswith("B") or (layout.endswith("N") and not np.little_endian)
+    high = _decode_as(path, layout)
+    low = _decode_as(path, layout[:-1] + ("L" if is_big_endian else "B"))
+    return (high.astype(np.uint16) << 8 | low)[..., :3]
+
+
+def _decode_as(path: Path, layout: str) -> np.ndarray:
+    stored: Any
+    fields: tuple[Any, ...]
+    with Image.open(path, formats=readable_formats()) as stored:
+        for i, tile in enumerate(stored.tile):
+            codec, box, offset, arguments = tile
+            if stored.format == "TIFF":
+                fields = codec, box, offset, (layout, *arguments[1:])
+            else:
+                fields = "raw" if codec == "ppm" else codec, box, offset, layout
+            stored.tile[i] = getattr(tile, "_make", tuple)(fields)  # Named since Pillow 11
+        return np.array(_upright(stored))
+
+
+def _to_rgb(image: Image.Image) -> Image.Image:
+    if image.mode.startswith("I"):  # 16-bit grey, which convert() would clip to white
+        image = Image.fromarray((np.asarray(image) >> 8).clip(0, 255).astype(np.uint8))
+    if image.has_transparency_data:
+        white = Image.new("RGBA", image.size, "white")
+        image = Image.alpha_composite(white, image.convert("RGBA"))
+    return image.convert("RGB")

@@ -54,12 +54,15 @@ _HOMES = {
     "prune": "compress.pruning",
 }
 
+# Hidden from type checkers, which would take it to mean that every name exists.
+if not TYPE_CHECKING:
 
-def __getattr__(name: str) -> Any:
-    # Names load on first use, so that `torchfw --help` need not wait for torch.
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f".{_HOMES.get(name, 'constraints')}", __name__), name)
+    def __getattr__(name: str) -> Any:
+        # Names load on first use, so that `torchfw --help` need not wait for torch.
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        home = importlib.import_module(f".{_HOMES.get(name, 'constraints')}", __name__)
+        return getattr(home, name)
 
 
 def __dir__() -> list[str]:

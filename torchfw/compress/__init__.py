@@ -1,1 +1,1 @@
-"""Making a trained model smaller. It needs no trainer."""
+"""Making a trained model smaller and faster. It needs no trainer."""

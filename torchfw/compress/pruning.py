@@ -1,26 +1,34 @@
-"""One-shot pruning of any torch model. This module needs only torch."""
+"""One-shot pruning of any torch model."""
 
+import warnings
 from bisect import bisect_left
 from collections.abc import Iterable
-from copy import deepcopy
-from dataclasses import dataclass
-from fnmatch import fnmatchcase
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.prune import L1Unstructured
-from torch.optim.swa_utils import update_bn
 
-_LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.MultiheadAttention)
+from .calibration import recalibrate
+from .sharing import copy_model, owners
+from .weights import EXCLUDED, Weight, find_weights, is_layer
 
 
 @dataclass(frozen=True)
 class Pruned:
-    """A pruned copy of a model, and the sparsity that it really has."""
+    """A pruned copy of a model, and the sparsity that it really has.
+
+    Attributes:
+        sparsity: The share removed of the layers' weights, apart from those in `left_alone`.
+        left_alone: The matrices and kernels that were neither pruned nor counted, with the reasons.
+        overall: The share removed of all the model's parameters.
+    """
 
     model: nn.Module
     sparsity: float
+    left_alone: dict[str, str] = field(default_factory=dict)
+    overall: float = 0.0
 
 
 @torch.no_grad()
@@ -33,10 +41,12 @@ def prune(
     exclude: Iterable[str] = (),
     output: str | None = None,
 ) -> Pruned:
-    """Remove a share of the weights of a model's linear and convolutional layers, in a copy.
+    """Remove a share of the weights of a model's layers, in a copy.
 
-    The copy has no masks or hooks, so its `state_dict()` loads into the plain model. Biases, norm
-    layers and embeddings (unless tied to a linear layer) are neither pruned nor counted.
+    It prunes linear, convolutional, attention and recurrent layers, and adds no masks or hooks, so
+    the copy's `state_dict()` loads into the plain model. Biases, norm layers and embeddings (unless
+    tied to a linear layer) are neither pruned nor counted. A warning names any matrix that is left
+    alone and not excluded.
 
     Args:
         sparsity: The share to remove, from 0 to below 1.
@@ -44,9 +54,10 @@ def prune(
             whole filters and neurons. `"low_rank"` truncates each layer's singular values, and
             counts a layer of rank r as the r·(rows + columns) numbers of its factors. The last
             two leave the output layer whole, and at least one filter or rank in every other.
-        calibration: Batches of training inputs, or `(inputs, labels)` pairs, from which batch
-            norm's running statistics are estimated afresh. With `None` they stay as they were.
+        calibration: Shuffled batches of training inputs, `(inputs, labels)` pairs or dicts, from
+            which batch norm's statistics are estimated afresh. With `None` they stay as they were.
         exclude: Patterns, such as `"head.*"`, for weights that are neither pruned nor counted.
+            A tied weight is excluded by any of its names.
         output: The name of the output layer, if it is not the last one that the model defines.
 
     >>> model = nn.Sequential(nn.Linear(10, 20), nn.ReLU(), nn.Linear(20, 5))
@@ -58,84 +69,71 @@ def prune(
         raise ValueError(f"unknown method {method!r}; choose from {', '.join(methods)}")
     if not 0 <= sparsity < 1:
         raise ValueError(f"sparsity must be a share below 1, as 0.9 for 90%, got {sparsity}")
-    names = _weight_names(model, [exclude] if isinstance(exclude, str) else list(exclude))
-    model = deepcopy(model)
-    weights = [model.get_parameter(name) for name in names]
-    total = sum(weight.numel() for weight in weights)
+    patterns = [exclude] if isinstance(exclude, str) else list(exclude)
+    model = copy_model(model)
+    weights, left_alone = find_weights(model, patterns)
+    total = sum(weight.tensor.numel() for weight in weights)
+    last = _output_layer(model, output)
     # The classifier's rows are the classes, so structured methods must not remove any.
-    layers = {name: layer for name, layer in model.named_modules() if isinstance(layer, _LAYERS)}
-    if output is not None and output not in layers:
-        raise ValueError(f"output: {output!r} is none of the layers {', '.join(layers)}")
-    last = layers[list(layers)[-1] if output is None else output]
-    outputs = set() if method == "magnitude" else set(last.parameters())
-    prunable = [weight for weight in weights if weight not in outputs]
+    spared = set() if method == "magnitude" else set(last.modules())
+    prunable = [weight for weight in weights if spared.isdisjoint(weight.layers)]
     if not prunable:
         raise ValueError(f"method {method!r} spares the last layer, and the model has no other")
     removed = methods[method](prunable, round(sparsity * total))
     if method != "low_rank":
-        removed = total - sum(int(weight.count_nonzero()) for weight in weights)
+        removed = total - sum(int(weight.tensor.count_nonzero()) for weight in weights)
     if calibration is not None:
-        _recalibrate(model, calibration, weights[0].device)
-    return Pruned(model, removed / total)
+        recalibrate(model, calibration, weights[0].tensor.device)
+    overall = removed / sum(tensor.numel() for tensor in set(owners(model).values()))
+    if unasked := [f"{name} ({why})" for name, why in left_alone.items() if why != EXCLUDED]:
+        more = f" and {len(unasked) - 5} more" if len(unasked) > 5 else ""
+        warnings.warn(
+            f"prune left alone {', '.join(unasked[:5])}{more}, so it removed {removed / total:.1%} "
+            f"of the other weights and {overall:.1%} of all parameters",
+            stacklevel=3,  # past no_grad
+        )
+    return Pruned(model, removed / total, left_alone, overall)
 
 
-def _weight_names(model: nn.Module, exclude: list[str]) -> list[str]:
-    names: dict[Tensor, str] = {}  # By tensor, so that tied weights count once.
-    for prefix, module in model.named_modules():
-        if not isinstance(module, _LAYERS):
-            continue
-        if not isinstance(getattr(module, "weight", None), nn.Parameter | None):
-            raise ValueError(
-                f"{prefix or 'the model'} computes its weight from other tensors; first remove its "
-                "mask or parametrization (torch.nn.utils.prune.remove, remove_parametrizations)"
-            )
-        for name, weight in module.named_parameters(prefix, recurse=False):
-            if name.endswith("weight") and weight.numel():
-                if not weight.isfinite().all():
-                    raise ValueError(f"{name} holds NaN or inf, so its weights have no order")
-                names.setdefault(weight, name)
-    for pattern in exclude:
-        if not any(fnmatchcase(name, pattern) for name in names.values()):
-            raise ValueError(f"exclude: {pattern!r} matches none of {', '.join(names.values())}")
-    kept = [name for name in names.values() if not any(fnmatchcase(name, p) for p in exclude)]
-    if not kept:
-        raise ValueError("the model has no linear or convolutional weights to prune")
-    return kept
+def _output_layer(model: nn.Module, name: str | None) -> nn.Module:
+    layers = {name: module for name, module in model.named_modules() if is_layer(module)}
+    if name is not None and name not in layers:
+        raise ValueError(f"output: {name!r} is none of the layers {', '.join(layers)}")
+    return layers[list(layers)[-1] if name is None else name]
 
 
-def _by_magnitude(weights: list[nn.Parameter], count: int) -> int:
-    flat = torch.cat([weight.flatten().cpu() for weight in weights])
+def _by_magnitude(weights: list[Weight], count: int) -> int:
+    tensors = [weight.tensor for weight in weights]
+    flat = torch.cat([tensor.flatten().cpu() for tensor in tensors])
     mask = L1Unstructured(count).compute_mask(flat, torch.ones_like(flat, dtype=torch.bool))
-    for weight, keep in zip(weights, mask.split([w.numel() for w in weights]), strict=True):
-        weight.masked_fill_(~keep.view(weight.shape).to(weight.device), 0)
+    for tensor, keep in zip(tensors, mask.split([t.numel() for t in tensors]), strict=True):
+        tensor.masked_fill_(~keep.view(tensor.shape).to(tensor.device), 0)
     return count
 
 
-def _by_filter(weights: list[nn.Parameter], count: int) -> int:
-    norms = [_matrix(weight).norm(dim=1).sort(descending=True, stable=True) for weight in weights]
-    costs = [weight[0].numel() for weight in weights]
-    kept, removed = _allot(weights, [norm.values for norm in norms], costs, count)
-    for weight, norm, keep in zip(weights, norms, kept, strict=True):
-        weight[norm.indices[keep:]] = 0
+def _by_filter(weights: list[Weight], count: int) -> int:
+    matrices = [weight.matrix() for weight in weights]
+    norms = [matrix.norm(dim=1).sort(descending=True, stable=True) for matrix in matrices]
+    costs = [matrix.shape[1] for matrix in matrices]
+    kept, removed = _allot(matrices, [norm.values for norm in norms], costs, count)
+    for weight, matrix, norm, keep in zip(weights, matrices, norms, kept, strict=True):
+        weight.assign(matrix.index_fill_(0, norm.indices[keep:], 0))
     return removed
 
 
-def _by_rank(weights: list[nn.Parameter], count: int) -> int:
-    factors = [torch.linalg.svd(_matrix(weight), full_matrices=False) for weight in weights]
-    costs = [len(weight) + weight[0].numel() for weight in weights]
-    ranks, removed = _allot(weights, [svd.S for svd in factors], costs, count)
+def _by_rank(weights: list[Weight], count: int) -> int:
+    matrices = [weight.matrix() for weight in weights]
+    factors = [torch.linalg.svd(matrix, full_matrices=False) for matrix in matrices]
+    costs = [sum(matrix.shape) for matrix in matrices]
+    ranks, removed = _allot(matrices, [svd.S for svd in factors], costs, count)
     for weight, (u, s, vh), cost, rank in zip(weights, factors, costs, ranks, strict=True):
-        if rank * cost < weight.numel():  # Otherwise the factors would save nothing.
-            weight.copy_(((u[:, :rank] * s[:rank]) @ vh[:rank]).view(weight.shape))
+        if rank * cost < weight.tensor.numel():  # Otherwise the factors would save nothing.
+            weight.assign((u[:, :rank] * s[:rank]) @ vh[:rank])
     return removed
-
-
-def _matrix(weight: Tensor) -> Tensor:
-    return weight.flatten(1).cpu().double()
 
 
 def _allot(
-    weights: list[nn.Parameter], sizes: list[Tensor], costs: list[int], count: int
+    weights: list[Tensor], sizes: list[Tensor], costs: list[int], count: int
 ) -> tuple[list[int], int]:
     """How many of its parts each layer keeps, and how many numbers that removes in all.
 
@@ -158,18 +156,3 @@ def _allot(
         return kept, sum(max(0, weight.numel() - n * cost) for weight, n, cost in layers)
 
     return after(bisect_left(range(len(queue)), count, key=lambda drops: after(drops)[1]))
-
-
-def _recalibrate(model: nn.Module, calibration: Iterable[Any], device: torch.device) -> None:
-    def batches() -> Iterable[Any]:
-        empty = True
-        for batch in calibration:
-            empty = False
-            yield batch
-        if empty:
-            raise ValueError("calibration gave no batches; a generator can be used only once")
-
-    modes = {module: module.training for module in model.modules()}
-    update_bn(batches(), model, device)
-    for module, mode in modes.items():
-        module.training = mode

@@ -1,0 +1,131 @@
+"""Batch norm's running statistics, estimated afresh after the weights have changed."""
+
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+_JOINED = 128  # how many batches of one make a batch
+
+
+def recalibrate(model: nn.Module, batches: Iterable[Any], device: torch.device) -> None:
+    """Average the batches' statistics, by their sizes. A layer that none reaches keeps its own."""
+    norms = {
+        module: name
+        for name, module in model.named_modules()
+        if isinstance(module, _BatchNorm) and module.track_running_stats
+    }
+    if not norms:
+        return
+    seen = dict.fromkeys(norms, 0)
+
+    def weigh(norm: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        x = (*args, *kwargs.values())[0]
+        count = x.numel() // x.shape[1]
+        norm.training = count > 1  # One value has no variance.
+        if norm.training:
+            if not seen[norm]:
+                norm.reset_running_stats()
+            seen[norm] += count
+            norm.momentum = count / seen[norm]
+
+    modes = {module: module.training for module in model.modules()}
+    momenta = {norm: norm.momentum for norm in norms}
+    hooks = [norm.register_forward_pre_hook(weigh, with_kwargs=True) for norm in norms]
+    model.train()
+    empty = True
+    for inputs in _without_lone_samples(_inputs(batch, device) for batch in batches):
+        empty = False
+        _call(model, inputs)
+    for hook, (norm, momentum) in zip(hooks, momenta.items(), strict=True):
+        hook.remove()
+        norm.momentum = momentum
+    for module, mode in modes.items():
+        module.training = mode
+
+    if empty:
+        raise ValueError("calibration gave no batches; a generator can be used only once")
+    for norm, name in norms.items():
+        if seen[norm] and not norm.running_var.isfinite().all():  # type: ignore[union-attr]
+            raise ValueError(f"calibration: the batches bring NaN or inf to {name}")
+    if missed := [name for norm, name in norms.items() if not seen[norm]]:
+        warnings.warn(
+            f"calibration: no batch of two or more reached {', '.join(missed)}, "
+            "so the old statistics stay there",
+            stacklevel=4,
+        )
+
+
+def _inputs(batch: Any, device: torch.device) -> Any:
+    inputs = batch[0] if isinstance(batch, list | tuple) else batch
+    return _moved(inputs, device)
+
+
+def _moved(value: Any, device: torch.device) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _moved(item, device) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_moved(item, device) for item in value)
+    return value.to(device) if hasattr(value, "to") else value
+
+
+def _without_lone_samples(batches: Iterable[Any]) -> Iterator[Any]:
+    """Join each batch of one to its neighbours, since it shows nothing of how samples differ."""
+    pending: list[Any] = []
+    for batch in batches:
+        size, shapes = _layout(batch)
+        if pending:
+            lone = size == 1 or (len(pending) == 1 and _layout(pending[0])[0] == 1)
+            if not (lone and shapes and shapes == _layout(pending[0])[1]):
+                yield _join(pending)
+                pending = []
+            elif len(pending) > _JOINED:  # One stays behind, so that the last is never alone.
+                yield _join(pending[:-1])
+                pending = pending[-1:]
+        pending.append(batch)
+    if pending:
+        yield _join(pending)
+
+
+def _layout(batch: Any) -> tuple[int, dict[Any, Any]]:
+    """A batch's size and the shapes of one sample, or no shapes if it cannot be joined."""
+    parts = batch if isinstance(batch, dict) else {None: batch}
+    if not all(isinstance(x, list) or (isinstance(x, Tensor) and x.ndim) for x in parts.values()):
+        return 0, {}
+    sizes = {len(part) for part in parts.values()}
+    if len(sizes) != 1 or isinstance(batch, list):
+        return 0, {}
+    return sizes.pop(), {key: getattr(part, "shape", ())[1:] for key, part in parts.items()}
+
+
+def _join(parts: list[Any]) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    if isinstance(parts[0], dict):
+        return {key: _join([part[key] for part in parts]) for key in parts[0]}
+    return torch.cat(parts) if isinstance(parts[0], Tensor) else [x for p in parts for x in p]
+
+
+def _call(model: nn.Module, inputs: Any) -> Any:
+    """A dict holds the arguments by name, or is the argument, or holds it beside labels."""
+    if not isinstance(inputs, dict):
+        return model(inputs)
+    arguments = inspect.signature(model.forward).parameters
+    if any(a.kind is a.VAR_KEYWORD for a in arguments.values()):
+        return model(**inputs)
+    if named := {key: value for key, value in inputs.items() if key in arguments}:
+        return model(**named)
+    try:
+        return model(inputs)
+    except (TypeError, AttributeError, KeyError) as error:
+        found = [x for x in inputs.values() if isinstance(x, Tensor) and x.ndim > 1]
+        if len(found) == 1:
+            return model(found[0])
+        raise ValueError(
+            f"calibration: the model takes {', '.join(arguments)}, and a batch has "
+            f"{', '.join(map(str, inputs))}; pass the inputs alone, as in (b[key] for b in batches)"
+        ) from error

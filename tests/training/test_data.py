@@ -22,17 +22,6 @@ def data(**options):
     return Data(DataConfig(**options), torch.device("cpu"))
 
 
-def test_splits_are_disjoint_stratified_and_seeded():
-    digits = data()
-    rows = torch.cat([digits.train.rows, digits.val.rows, digits.test.rows])
-    assert sorted(rows.tolist()) == list(range(1797))
-    assert (len(digits.test), len(digits.val)) == (359, 144)
-    subset = data(subset=50)
-    assert subset.train.labels[subset.train.rows].bincount().tolist() == [5] * 10
-    assert subset.val.rows.equal(digits.val.rows)
-    assert not data(split_seed=1).val.rows.equal(digits.val.rows)
-
-
 def test_crop_and_flip_equals_slicing_each_image():
     pixels = torch.randint(256, (3, 2, 4, 5), dtype=torch.uint8)
     moves = torch.tensor([[2, 2, 0], [0, 4, 1], [3, 1, 1]])

@@ -1,6 +1,7 @@
 """Splits, batches and augmentation, the same for tensors in memory and for folders on disk."""
 
 import hashlib
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,8 +12,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchfw.training.config.schema import DataConfig
+from torchfw.training.data.files import LEGACY_ADVICE
 from torchfw.training.data.folders import ImageFiles, scan, set_pixel_range
 from torchfw.training.data.standard import STANDARD, read_digits, read_standard
+from torchfw.training.data.stratify import has_even_classes, keep_every_class, stratified_order
 from torchfw.training.errors import UserError
 
 
@@ -55,15 +58,16 @@ class Data:
         """`before_decoding` is called once the splits and the shape are known."""
         self.config, self.device = config, device
         self.classes, given = _read(config)
-        stores = [split.images for split in given.values()]
         self.train, self.val, self.test = _hold_out(given, config)
         store = self.train.images
         stored = store.shape[1:] if isinstance(store, Tensor) else (3, store.size, store.size)
         self.shape = (stored[0], config.image_size or stored[1], config.image_size or stored[2])
         if before_decoding:
             before_decoding(self)
+        _warn_of_untrained(self)
         self.pixel_range = None
         if isinstance(store, ImageFiles):
+            stores = (split.images for split in given.values())
             others = [s for s in stores if isinstance(s, ImageFiles) and s is not store]
             self.pixel_range = set_pixel_range([store, *others], config.legacy)
         self.mean, self.std = (x.view(1, -1, 1, 1).to(device) for x in self._moments())
@@ -150,29 +154,50 @@ def _read(config: DataConfig) -> tuple[list[str], dict[str, Split]]:
     return classes, {name: Split(x, y, torch.arange(len(y))) for name, (x, y) in parts.items()}
 
 
+def stored_side(config: DataConfig) -> int:
+    """The side of an image when it is cropped, which is before a standard set's is resized."""
+    if config.name == "folder":
+        assert config.image_size is not None
+        return config.image_size
+    return 8 if config.name == "digits" else STANDARD[config.name].side
+
+
 def _hold_out(given: dict[str, Split], config: DataConfig) -> tuple[Split, Split, Split]:
     """Cut the splits that the data lacks from the end of the shuffled training set."""
-    train = given["train"]
-    train = replace(train, rows=_stratified_order(train.labels, config.split_seed))
+    train, ends = given["train"], {}
+    kept = len(train)
     for name, fraction in (("test", config.test_fraction), ("val", config.val_fraction)):
         if name not in given:
-            kept = len(train) - (max(1, round(fraction * len(train))) if fraction else 0)
+            ends[name] = total = kept
+            kept -= max(1, round(fraction * total)) if fraction else 0
             if kept < 2:
                 raise UserError(
-                    f"data.{name}_fraction: holding out {fraction} of {len(train)} images leaves "
+                    f"data.{name}_fraction: holding out {fraction} of {total} images leaves "
                     "too few to train on; lower it, or add images"
                 )
-            train, given[name] = train[:kept], train[kept:]
-    return train[: config.subset], given["val"], given["test"]
+    order = stratified_order(train.labels, config.split_seed, config.legacy)
+    if not config.legacy:
+        order = keep_every_class(order, train.labels, kept)
+    elif (ends or config.subset) and not has_even_classes(train.labels):
+        warnings.warn(
+            f"data.legacy may split classes this uneven out of proportion; {LEGACY_ADVICE}",
+            stacklevel=1,
+        )
+    train, splits = replace(train, rows=order), dict(given)
+    start = kept
+    for name, end in reversed(ends.items()):
+        splits[name], start = train[start:end], end
+    return train[:kept][: config.subset], splits["val"], splits["test"]
 
 
-def _stratified_order(labels: Tensor, seed: int) -> Tensor:
-    """A random order in which every stretch holds the classes in proportion."""
-    order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(seed))
-    shuffled = labels[order]
-    position = torch.empty(len(labels), dtype=torch.float64)
-    for label in labels.unique():
-        members = shuffled == label
-        count = int(members.sum())
-        position[members] = (torch.arange(count, dtype=torch.float64) + 0.5) / count
-    return order[position.argsort(stable=True)]
+def _warn_of_untrained(data: Data) -> None:
+    train = data.train
+    trained = set(train.labels[train.rows].tolist())
+    if lost := [data.classes[k] for k in train.labels.unique().tolist() if k not in trained]:
+        names = ", ".join(lost[:5] + ["..."] * (len(lost) > 5))
+        remedy = "raise data.subset" if len(train) == data.config.subset else "hold out fewer"
+        warnings.warn(
+            f"{len(lost)} of {len(data.classes)} classes have no training image ({names}); "
+            f"{remedy}, or add images to them",
+            stacklevel=1,
+        )

@@ -34,6 +34,7 @@ class Standard:
     folder: str  # torchvision's place for the files, under the root
     files: tuple[str, ...]  # the test set comes last
     classes: int
+    side: int
     archive: str | None = None
 
 
@@ -42,11 +43,13 @@ _IDX = tuple(
 )
 _BATCHES = (*(f"data_batch_{i}" for i in range(1, 6)), "test_batch")
 STANDARD = {
-    "mnist": Standard("MNIST", "MNIST/raw", _IDX, 10),
-    "fashion_mnist": Standard("FashionMNIST", "FashionMNIST/raw", _IDX, 10),
-    "cifar10": Standard("CIFAR10", "cifar-10-batches-py", _BATCHES, 10, "cifar-10-python.tar.gz"),
+    "mnist": Standard("MNIST", "MNIST/raw", _IDX, 10, 28),
+    "fashion_mnist": Standard("FashionMNIST", "FashionMNIST/raw", _IDX, 10, 28),
+    "cifar10": Standard(
+        "CIFAR10", "cifar-10-batches-py", _BATCHES, 10, 32, "cifar-10-python.tar.gz"
+    ),
     "cifar100": Standard(
-        "CIFAR100", "cifar-100-python", ("train", "test"), 100, "cifar-100-python.tar.gz"
+        "CIFAR100", "cifar-100-python", ("train", "test"), 100, 32, "cifar-100-python.tar.gz"
     ),
 }
 

@@ -1,5 +1,6 @@
 """What an optimizer is doing, written to TensorBoard in one call."""
 
+from collections import Counter
 from collections.abc import Iterator
 from statistics import fmean
 from typing import Any
@@ -39,8 +40,17 @@ def log_optimizer(writer: Any, optimizer: Any, step: int, *, histograms: bool = 
         largest = magnitude.max()
         near_zero = torch.count_nonzero(magnitude <= NEAR_ZERO * largest).item() / weight.numel()
         writer.add_scalar(f"layer_near_zero/{name}", near_zero, step)
-        if histograms and largest.isfinite():
-            writer.add_histogram(f"weights/{name}", weight.float(), step, bins=64)
+        if histograms and largest.float().isfinite():
+            values = weight.float()
+            writer.add_histogram(f"weights/{name}", values, step, bins=_bins(values))
+
+
+def _bins(values: torch.Tensor) -> int | list[float]:
+    low, high = map(float, values.aminmax())
+    # NumPy gives equal values a range of 1, which rounding swallows when they are huge.
+    if low == high and abs(low) > 1e6:
+        return sorted([low * (1 - 1e-6), low])
+    return 64
 
 
 def _frank_wolfe_scalars(groups: list[dict[str, Any]]) -> Iterator[tuple[str, float]]:
@@ -64,7 +74,11 @@ def _named_weights(optimizer: Any) -> Iterator[tuple[str, torch.Tensor]]:
             for g, group in enumerate(optimizer.param_groups)
             for i, weight in enumerate(group["params"])
         ]
+    uses: Counter[str] = Counter()
     for name, weight in named:
+        uses[name] += 1
+        if uses[name] > 1:  # Two modules' tensors, both called weight, must not share a curve.
+            name = f"{name}#{uses[name]}"
         if not torch.nn.parameter.is_lazy(weight):
             # Gathering a sharded tensor is a collective, so every rank has to make the call.
             yield name, weight.full_tensor() if hasattr(weight, "full_tensor") else weight.detach()

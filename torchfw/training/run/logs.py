@@ -15,7 +15,7 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import summary_v2 as hparams
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
@@ -25,7 +25,7 @@ from torch.utils.tensorboard.summary import histogram
 
 from torchfw.training.config.fields import dotted_keys
 from torchfw.training.config.schema import INCIDENTAL, Config, describe
-from torchfw.training.run.storage import METRICS, VERSION, parse_record, writing
+from torchfw.training.run.storage import METRICS, VERSION, parse_record, require_numbers, writing
 
 EVENTS = "events.out.tfevents.*.torchfw"
 _LEADING = ("optimizer.name", "optimizer.constraint", "optimizer.lr", "model.name", "data.name")
@@ -39,8 +39,15 @@ class Events:
         self.path = folder / EVENTS.replace("*", str(time.time_ns()))
         self._pending = BytesIO()
         self._add(file_version="brain.Event:2")
+        self._has_points = False
 
     def add(self, summary: Summary, step: int = 0) -> None:
+        if step and not self._has_points:
+            self._has_points = True
+            # START makes an open TensorBoard forget the points from this step on, which a killed
+            # run may have shown it. It ignores the first START that it sees, so there are two.
+            for _ in range(2):
+                self._add(session_log=SessionLog(status=SessionLog.START), step=step)
         self._add(summary=summary, step=step)
 
     def _add(self, **fields: Any) -> None:
@@ -58,10 +65,9 @@ class Logs:
     def __init__(self, folder: Path, lengths: dict[str, int]) -> None:
         self.folder = folder
         for path in self._files():
-            if path.name not in lengths:
-                path.unlink()
-            elif path.stat().st_size > lengths[path.name]:
-                os.truncate(path, lengths[path.name])
+            # Emptied and not deleted: an open TensorBoard gets no further than a file that is gone.
+            if path.stat().st_size > (length := lengths.get(path.name, 0)):
+                os.truncate(path, length)
         # A new file, because a TensorBoard that is watching has already read past the cut.
         self.events = Events(folder)
         self._scalars: dict[str, float] = {}
@@ -72,7 +78,7 @@ class Logs:
     def add_scalar(self, tag: str, value: float, step: int) -> None:
         self._scalars[tag] = value
 
-    def add_histogram(self, tag: str, values: Tensor, step: int, bins: int) -> None:
+    def add_histogram(self, tag: str, values: Tensor, step: int, bins: Any) -> None:
         self.events.add(histogram(tag, values, bins), step)
 
     def commit(self, step: int, epoch: float, scalars: dict[str, float]) -> dict[str, float]:
@@ -108,8 +114,14 @@ def read_metrics(folder: Path) -> list[dict[str, Any]]:
     path = folder / METRICS
     with suppress(FileNotFoundError):
         lines = enumerate(path.read_bytes().splitlines(), start=1)
-        return [parse_record(line, f"{path}, line {i}", "epoch") for i, line in lines if line]
+        return [_parse_metrics(line, f"{path}, line {i}") for i, line in lines if line]
     return []
+
+
+def _parse_metrics(line: bytes, source: str) -> dict[str, Any]:
+    record = parse_record(line, source, "epoch")
+    require_numbers(record, source, [key for key in record if key == "epoch" or "/" in key])
+    return record
 
 
 def hyperparameters(config: Config) -> Summary:
@@ -117,6 +129,7 @@ def hyperparameters(config: Config) -> Summary:
     row = {
         key: value if isinstance(value, int | float) else describe(value)
         for key, value in config.recipe().items()
+        if value is not None  # TensorBoard sorts a column with gaps, but not text among numbers.
     }
     return hparams.hparams_pb(row)
 

@@ -6,7 +6,7 @@ import os
 import shlex
 import subprocess
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -48,6 +48,10 @@ def was_claimed(folder: Path) -> bool:
     return (folder / _LOCK).exists() or (folder / METRICS).exists()
 
 
+def has_progress(folder: Path) -> bool:
+    return any((folder / name).exists() for name in (CHECKPOINT, PREVIOUS, SUMMARY))
+
+
 def is_unused(folder: Path) -> bool:
     return all(path.name == _LOCK or path.suffix == _PARTIAL for path in folder.iterdir())
 
@@ -87,13 +91,32 @@ def read_json(path: Path, *required: str) -> dict[str, Any]:
 def parse_record(raw: bytes, source: object, *required: str) -> dict[str, Any]:
     try:
         record = json.loads(raw)
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise UserError(f"{source} is damaged ({error})") from None
     check_version(record.get("version") if isinstance(record, dict) else None, VERSION, source)
     for key in required:
         if key not in record:
             raise UserError(f"{source} is damaged (it lacks {key!r})")
     return record
+
+
+def require_numbers(record: dict[str, Any], source: object, keys: Iterable[str]) -> None:
+    for key in keys:
+        value = record.get(key)
+        # The bound also turns away NaN, and what would overflow in a mean.
+        if isinstance(value, bool) or not (isinstance(value, int | float) and abs(value) < 1e150):
+            raise UserError(f"{source} is damaged ({key!r} is not a number)")
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """A finished run's summary, with the figures that tables use checked."""
+    path, required = folder / SUMMARY, ["test_accuracy", "seconds", "epochs"]
+    summary = read_json(path, *required)
+    optional = ("val_accuracy", "train_loss", "exact_gap")
+    require_numbers(summary, path, required + [k for k in optional if summary.get(k) is not None])
+    if summary["epochs"] < 1:
+        raise UserError(f"{path} is damaged ('epochs' is below 1)")
+    return summary
 
 
 def write_tensors(path: Path, state: dict[str, Any]) -> None:

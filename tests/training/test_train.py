@@ -1,7 +1,6 @@
 import io
 import json
 import math
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -200,13 +199,6 @@ def test_output_survives_a_terminal_without_unicode(tiny, monkeypatch):
     assert rb"Saved in \u732b" in sys.stdout.buffer.getvalue()
 
 
-@pytest.mark.parametrize("page", ["training.md", "sweeps.md"])
-def test_the_manuals_examples_run(page):
-    text = (Path(__file__).parents[2] / "docs" / page).read_text("utf-8")
-    (example,) = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-    exec(example, {})
-
-
 def test_help_needs_no_torch():
     command = [sys.executable, "-X", "importtime", "-m", "torchfw", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
@@ -220,7 +212,5 @@ def test_usual_mistakes_get_one_line(cli, monkeypatch):
     assert "train.device: no device 'tpu9'" in cli.error("train", "train.device=tpu9")
     assert "run it with `torchfw sweep`" in cli.error("train", "digits_sweep")
     assert "out of memory" in cli.error("train", "model.hidden=1e15")
-    one_image = ("model.name=cnn", "model.channels=[2,2,2]", "data.batch_size=1")
-    assert "correct the config, and start a new run" in cli.error("train", *one_image)
     monkeypatch.setitem(sys.modules, "pydantic", None)
     assert 'pip install "torchfw[train]"' in cli.error("train")

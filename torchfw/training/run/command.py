@@ -45,7 +45,10 @@ def train(
     in_sweep: bool = False,
 ) -> None:
     """Carry a run to its end. `out` is its folder, or a function that makes one."""
-    trainer = Trainer(config, world)  # First, so that a faulty setup leaves no folder behind.
+    has_begun = resume and isinstance(out, Path) and storage.has_progress(out)
+    # Trials that join a sweep of release 0.1.0 may do whatever its others did.
+    preflight = not (has_begun or (in_sweep and config.data.legacy))
+    trainer = Trainer(config, world, preflight)  # First, so that a faulty setup leaves no folder.
     console = Console(trainer)
     folder = out if isinstance(out, Path) else world.on_first(out)
     with ExitStack() as stack:
@@ -101,7 +104,7 @@ def _open(folder: Path, config: Config, resume: bool) -> tuple[Any, dict[str, An
         if checkpoint:
             require_same(checkpoint["settings"], config.settings(), folder)
         if (folder / SUMMARY).exists():
-            return storage.read_json(folder / SUMMARY, "test_accuracy", "seconds"), None
+            return storage.read_summary(folder), None
         # A config.yaml that a person wrote must not be replaced by the resolved one.
         if not checkpoint and not _is_resolved(folder / CONFIG, saved):
             raise not_a_run

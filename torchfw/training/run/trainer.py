@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -23,6 +24,7 @@ from torchfw.training.run.logs import Logs
 from torchfw.training.run.measure import evaluate, fill_gradients, gradients
 from torchfw.training.run.models import build_model
 from torchfw.training.run.optimizers import add_l1_penalty, build_optimizer, lr_factor
+from torchfw.training.run.preflight import check_fit, check_settings
 from torchfw.training.run.sparsify import Sparsifier
 from torchfw.training.run.world import World
 
@@ -38,9 +40,13 @@ class Progress:
 
 
 class Trainer:
-    def __init__(self, config: Config, world: World) -> None:
+    def __init__(self, config: Config, world: World, preflight: bool = False) -> None:
+        """`preflight` refuses settings that cannot be meant, which is for a new run."""
         self.config, self.world = config, world
-        self.data = data = Data(config.data, world.device)
+        if preflight:
+            check_settings(config)
+        check = partial(check_fit, config, world) if preflight else None
+        self.data = data = Data(config.data, world.device, before_decoding=check)
         # Batch norm needs two images on each rank, so a last batch with fewer is left out.
         self.batches = data.in_order(data.train, smallest=2 * world.size)
         if len(self.batches[0]) < world.size:

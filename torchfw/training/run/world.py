@@ -67,20 +67,48 @@ class World:
 def join_world(device_name: str) -> Iterator[World]:
     device = choose_device(device_name)
     _keep_freed_memory()
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+    if not is_under_torchrun():
         yield World(device)
         return
+    device = _device_of_rank(device, is_chosen=device_name.lower() != "auto")
     if device.type == "cuda":
-        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
         torch.cuda.set_device(device)
-    elif device_name == "auto":
-        device = torch.device("cpu")
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
         yield World(device, dist.get_rank(), dist.get_world_size())
         dist.barrier()
     finally:
         dist.destroy_process_group()
+
+
+def is_under_torchrun() -> bool:
+    return int(os.environ.get("WORLD_SIZE", 1)) > 1
+
+
+def _device_of_rank(device: torch.device, is_chosen: bool) -> torch.device:
+    """This process's own device, when torchrun starts several."""
+    if device.type != "cuda":
+        if device.type != "cpu" and is_chosen:
+            raise UserError(
+                f"train.device: several processes cannot train on {device}; use cpu or cuda, "
+                "or run without torchrun"
+            )
+        return torch.device("cpu")
+    rank = int(os.environ["LOCAL_RANK"])
+    processes = int(os.environ.get("LOCAL_WORLD_SIZE", rank + 1))
+    if device.index is not None:
+        if processes > 1:
+            raise UserError(
+                f"train.device: {processes} processes cannot share {device}; set it to cuda, and "
+                "choose the GPUs with CUDA_VISIBLE_DEVICES"
+            )
+        return device
+    if processes > (count := torch.accelerator.device_count()):
+        raise UserError(
+            f"train.device: {processes} processes need a GPU each, and this machine has {count}; "
+            "lower --nproc-per-node, or set it to cpu"
+        )
+    return torch.device("cuda", rank)
 
 
 def _keep_freed_memory() -> None:

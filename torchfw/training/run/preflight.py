@@ -1,0 +1,103 @@
+"""Settings that are valid one by one but cannot be meant, refused before a new run starts.
+
+They are not part of the schema, because a run that was stored with them must still open.
+"""
+
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from torchfw.training.config.schema import Config
+from torchfw.training.data.splits import Data, stored_side
+from torchfw.training.errors import UserError
+from torchfw.training.run.models import build_model
+from torchfw.training.run.world import World
+
+
+def check_settings(config: Config) -> None:
+    """What the config shows by itself."""
+    data, train = config.data, config.train
+    if data.crop >= (side := stored_side(data)):
+        raise UserError(
+            f"data.crop: a shift of {data.crop} pixels can leave nothing of a {side}×{side} image; "
+            f"it is the padding and not the size of the crop, so try {max(1, side // 8)}"
+        )
+    if train.warmup_epochs > train.epochs:
+        raise UserError(
+            f"train.warmup_epochs: {train.warmup_epochs:g} is longer than the run "
+            f"(train.epochs is {train.epochs}); lower it, or train for longer"
+        )
+
+
+def check_fit(config: Config, world: World, data: Data) -> None:
+    """What shows once the images are counted, before any is decoded."""
+    batch = min(config.data.batch_size, len(data.train))
+    share = batch // world.size
+    if config.data.image_size:
+        _check_memory(config, world, data, max(share, 1))
+    if share < 2 and any(isinstance(m, _BatchNorm) for m in _outline(config, data).modules()):
+        key = "data.batch_size"
+        if batch < config.data.batch_size:
+            key = "data.subset" if batch == config.data.subset else "data.root"
+        each = f" for each of {world.size} processes" if world.size > 1 else ""
+        raise UserError(
+            f"{key}: the batch norm in {config.model.name} needs at least 2 images{each}, and a "
+            f"batch has {batch}; use more, or a model without batch norm, such as mlp"
+        )
+
+
+def _check_memory(config: Config, world: World, data: Data, batch: int) -> None:
+    """Refuse what cannot fit by a low estimate. The system would kill it without a word."""
+    memory = total_memory()
+    # An accelerator reports its own lack of memory; the host holds only the bytes of a batch.
+    is_host = world.device.type == "cpu"
+    needed = batch * math.prod(data.shape) * (4 if is_host else 1)
+    if is_host and needed <= memory:
+        needed = max(needed, _step_bytes(config, data, batch))
+    if needed > memory:
+        side = config.data.image_size
+        raise UserError(
+            f"data.image_size: {config.model.name} on {side}×{side} images in batches of {batch} "
+            f"needs at least {needed / 1e9:,.1f} GB of memory, and there are {memory / 1e9:,.1f}; "
+            "lower it or data.batch_size, or shrink the model"
+        )
+
+
+def _step_bytes(config: Config, data: Data, batch: int) -> int:
+    """The weights, and then their gradients or the layers' inputs, which backward needs."""
+    model = _outline(config, data).eval()
+    inputs: dict[int, Tensor] = {}
+    for module in model.modules():
+        if isinstance(module, nn.Linear | nn.Conv2d | nn.MaxPool2d | _BatchNorm):
+            module.register_forward_pre_hook(lambda _, x: inputs.update({id(x[0]): x[0]}))
+    # If the model cannot take these images, building the real one says why.
+    with suppress(RuntimeError, AssertionError, ValueError), torch.no_grad():
+        model(torch.empty(1, *data.shape, device="meta"))
+    width = 2 if config.train.precision == "bfloat16" else 4
+    weights = sum(weight.nbytes for weight in model.parameters())
+    return weights + max(weights, width * batch * sum(x.numel() for x in inputs.values()))
+
+
+def _outline(config: Config, data: Data) -> nn.Module:
+    """The model with shapes and no values, which takes no memory."""
+    try:
+        with torch.device("meta"):
+            return build_model(config.model, data.shape, len(data.classes))
+    except RuntimeError:  # RegNet reads tensors while it is built. Its weights suit any size.
+        return build_model(config.model, (3, 32, 32), len(data.classes)).to("meta")
+
+
+def total_memory() -> float:
+    """The machine's, or its container's limit. Infinite where the system does not say."""
+    limits = [math.inf]
+    with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limit for limit in limits if limit > 0)

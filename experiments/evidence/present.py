@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 from protocol import DENSE_SGD, Study, method_name
 
-from torchfw.training.studies.results import Run, Setting, Spread, labels
+from torchfw.training.studies.labels import labels
+from torchfw.training.studies.results import Run, Setting, Spread
 
 Table = list[list[str]]
 _COLOURS = {

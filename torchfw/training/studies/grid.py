@@ -8,7 +8,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,6 +18,7 @@ from torchfw.training.config.document import Document
 from torchfw.training.config.fields import Natural, Section, listed, validate
 from torchfw.training.config.schema import Config, describe, to_config
 from torchfw.training.errors import UserError
+from torchfw.training.studies.ranking import Criterion, Measure, PruneConfig
 
 MAX_TRIALS = 10_000
 
@@ -25,6 +26,8 @@ MAX_TRIALS = 10_000
 class SweepConfig(Section):
     grid: Annotated[list[dict[str, Any]], Field(min_length=1), listed] = Field(default=[{}])
     seeds: Annotated[list[Natural], Field(min_length=1), listed] | None = None
+    rank_by: Measure | None = None
+    prune: PruneConfig | None = None
 
 
 class _SweepFile(Section):
@@ -43,11 +46,8 @@ class Trial:
 
 def plan(document: Document) -> tuple[Config, list[Trial]]:
     """The config without its sweep block, and the trials, seed by seed."""
-    if "sweep" not in document.values:
-        example = "sweep: {grid: {optimizer.lr: [0.01, 0.1]}, seeds: [0, 1, 2]}"
-        raise document.error("sweep", f"this key is required, as in '{example}'")
-    block = Document({"sweep": document.values.pop("sweep")}, document.places)
-    sweep = validate(_SweepFile, block).sweep
+    sweep = _sweep_block(document)
+    document = replace(document, values={k: v for k, v in document.values.items() if k != "sweep"})
     # A key on the command line is pinned, whatever the sweep says of it.
     grids = [
         {key: values for key, values in _axes(grid, document) if key not in document.overridden}
@@ -74,6 +74,24 @@ def plan(document: Document) -> tuple[Config, list[Trial]]:
         for seed in seeds
         for name, config in configs.items()
     ]
+
+
+def criterion_of(document: Document) -> Criterion:
+    sweep = _sweep_block(document)
+    name = sweep.rank_by or ("pruned_val_accuracy" if sweep.prune else "val_accuracy")
+    if name == "pruned_val_accuracy" and not sweep.prune:
+        raise document.error(
+            "sweep.rank_by", "say how far, as in 'sweep: {prune: {sparsity: 0.9}}'"
+        )
+    return Criterion(name, sweep.prune)
+
+
+def _sweep_block(document: Document) -> SweepConfig:
+    if "sweep" not in document.values:
+        example = "sweep: {grid: {optimizer.lr: [0.01, 0.1]}, seeds: [0, 1, 2]}"
+        raise document.error("sweep", f"this key is required, as in '{example}'")
+    block = Document({"sweep": document.values["sweep"]}, document.places)
+    return validate(_SweepFile, block).sweep
 
 
 def _axes(grid: dict[str, Any], document: Document, prefix: str = "") -> Iterator[tuple[str, list]]:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
 from torchfw.training.run.logs import read_metrics
-from torchfw.training.studies.results import Run, Setting, Spread
+from torchfw.training.studies.results import METHODS, Run, Setting, Spread, left_out_if_damaged
 from torchfw.training.studies.tables import printable
 
 Points = list[tuple[float, float]]
@@ -20,28 +20,32 @@ Lines = list[tuple[str, Points]]
 
 _ACCURACY = {"val/accuracy": "validation accuracy", "train/accuracy": "training accuracy"}
 _GAP = {"fw/exact_gap": "exact Frank-Wolfe gap", "fw/gap": "Frank-Wolfe gap of a step"}
-METHODS = {
-    "magnitude": "weights removed by magnitude",
-    "filter": "weights removed in whole filters",
-    "low_rank": "weights saved by low-rank factors",
-}
+_STYLES = 40  # Ten colours in four kinds of line
 
 
 def draw_plots(settings: list[Setting]) -> dict[str, bytes]:
     """PNG files by name. A plot with nothing to show is left out."""
+    records = [[r for run in setting.runs for r in _metrics(run)] for setting in settings]
     # Labels hold users' text, which is not TeX; `_draw` escapes it from mathtext.
     with matplotlib.rc_context({"text.usetex": False}):
         figures = {
-            "accuracy.png": _over_epochs(settings, _ACCURACY),
-            "gap.png": _over_epochs(settings, _GAP),
+            "accuracy.png": _over_epochs(settings, records, _ACCURACY),
+            "gap.png": _over_epochs(settings, records, _GAP),
             "sparsity.png": _over_sparsity(settings),
         }
         return {name: _png(figure) for name, figure in figures.items() if figure}
 
 
-def _over_epochs(settings: list[Setting], titles: dict[str, str]) -> Figure | None:
+def _metrics(run: Run) -> list[dict[str, Any]]:
+    with left_out_if_damaged("a run's curves"):
+        return read_metrics(run.folder)
+    return []
+
+
+def _over_epochs(
+    settings: list[Setting], records: list[list[dict[str, Any]]], titles: dict[str, str]
+) -> Figure | None:
     """Plot the first of these tags that any run has."""
-    records = [[r for run in s.runs for r in read_metrics(run.folder)] for s in settings]
     for tag, title in titles.items():
         lines = [
             (setting.label, [(r["epoch"], r[tag]) for r in rows if tag in r])
@@ -91,7 +95,8 @@ def _pruned_points(runs: list[Run], method: str, accuracy: str) -> Points:
     for row in (row for run in runs for row in run.pruned):
         if row["method"] == method and accuracy in row:
             by_level[row["sparsity"]].append(row)
-    points = [(1.0, run.summary[accuracy]) for run in runs] if by_level else []
+    dense = [run.summary.get(accuracy) for run in runs] if by_level else []
+    points = [(1.0, value) for value in dense if value is not None]
     for rows in by_level.values():
         left = 1 - sum(row["reached"] for row in rows) / len(rows)
         points += [(left, row[accuracy]) for row in rows]
@@ -99,18 +104,24 @@ def _pruned_points(runs: list[Run], method: str, accuracy: str) -> Points:
 
 
 def _draw(axes: Any, lines: Lines, x_title: str, y_title: str) -> None:
-    handles, labels = [], []
+    handles, labels, others = [], [], []
     for i, (label, points) in enumerate(lines):
         if not points:
             continue
         x, spreads = zip(*_by_x(points), strict=True)
-        style = {"color": f"C{i % 10}", "linestyle": ("-", "--", ":", "-.")[i // 10 % 4]}
+        if i >= _STYLES:
+            others += axes.plot(x, [s.mean for s in spreads], ".-", color="0.8", zorder=0)
+            continue
+        style = {"color": f"C{i % 10}", "linestyle": ("-", "--", ":", "-.")[i // 10]}
         handles += axes.plot(
             x, [s.mean for s in spreads], marker="." if len(x) < 30 else "", **style
         )
         low, high = ([s.mean + sign * (s.std or 0) for s in spreads] for sign in (-1, 1))
         axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
         labels.append(textwrap.fill(printable(label), 48).replace("$", r"\$"))
+    if others:
+        handles.append(others[0])
+        labels.append(f"{len(others)} more")
     axes.set(xlabel=x_title, ylabel=y_title)
     axes.grid(alpha=0.3)
     axes.spines[["top", "right"]].set_visible(False)

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from torchfw.training.run.storage import write_file
-from torchfw.training.studies.plots import METHODS, draw_plots
-from torchfw.training.studies.results import Run, Setting, find_settings
+from torchfw.training.studies.plots import draw_plots
+from torchfw.training.studies.results import METHODS, Run, Setting, find_settings
 from torchfw.training.studies.tables import Table, to_csv, to_markdown, to_text
 
 
@@ -30,6 +30,9 @@ def report_command(folders: list[Path], out: Path | None = None) -> None:
             text.append(f"{caption}\n\n{to_text(table)}\n")
             markdown.append(f"{caption}\n\n{to_markdown(table)}")
             columns += filled
+    if any(setting.label != setting.description for setting in settings):
+        text.append("Long names are shortened here; report.csv describes each setting in full.\n")
+        markdown.append(text[-1])
     print("\n".join(text))
 
     out = out or folders[0] / "report"
@@ -92,9 +95,10 @@ def _for_reading(settings: list[Setting], columns: list[Column]) -> Table:
 
 def _for_computing(settings: list[Setting], columns: list[Column]) -> Table:
     names = [f"{column.csv_name}_{part}" for column in columns for part in ("mean", "std")]
-    table: list[list[Any]] = [["setting", "seeds", *names]]
+    table: list[list[Any]] = [["setting", "seeds", *names, "description"]]
     for setting in settings:
         table.append([setting.label, len(setting.runs)])
         for spread in (setting.spread(column.measure) for column in columns):
             table[-1] += [spread.mean, spread.std] if spread else [None, None]
+        table[-1].append(setting.description)
     return table

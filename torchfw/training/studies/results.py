@@ -4,16 +4,48 @@ import json
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any
 
-from torchfw.training.config.schema import Config, describe, load_config
+from torchfw.training.config.schema import Config, load_config
 from torchfw.training.errors import UserError
-from torchfw.training.run.storage import CONFIG, SUMMARY, read_json, was_claimed
-from torchfw.training.studies.prune import read_results
+from torchfw.training.run.storage import CONFIG, SUMMARY, read_summary, require_numbers, was_claimed
+from torchfw.training.studies.labels import labels, short_labels
+from torchfw.training.studies.prune import RESULTS, read_results
+
+METHODS = {
+    "magnitude": "weights removed by magnitude",
+    "filter": "weights removed in whole filters",
+    "low_rank": "weights saved by low-rank factors",
+}
+
+
+@contextmanager
+def left_out_if_damaged(what: object) -> Iterator[None]:
+    """One bad file must not cost the results in all the others."""
+    try:
+        yield
+    except (UserError, OSError) as error:
+        warnings.warn(f"left out {what}: {error}", stacklevel=1)
+
+
+def read_pruned(folder: Path) -> list[dict[str, Any]]:
+    """A run's pruning results, or none, with a warning, if they are damaged."""
+    with left_out_if_damaged("a run's pruning results"):
+        rows, path = read_results(folder), folder / RESULTS
+        for row in rows if isinstance(rows, list) else [None]:
+            if not isinstance(row, dict) or not all(
+                isinstance(row.get(key), str) for key in ("method", "weights")
+            ):
+                raise UserError(f"{path} is damaged (a result lacks its method or weights)")
+            scores = row.keys() & {"val_accuracy", "test_accuracy"}
+            require_numbers(row, path, ["sparsity", "reached", *scores])
+        return rows
+    return []
 
 
 @dataclass
@@ -25,8 +57,8 @@ class Run:
 
     @classmethod
     def read(cls, folder: Path) -> "Run":
-        summary = read_json(folder / SUMMARY, "test_accuracy", "seconds", "epochs")
-        return cls(folder, load_config(folder / CONFIG), summary, read_results(folder))
+        summary = read_summary(folder)
+        return cls(folder, load_config(folder / CONFIG), summary, read_pruned(folder))
 
     def pruned_accuracy(self, method: str, sparsity: float, split: str) -> float | None:
         rows = (r for r in self.pruned if (r["method"], r["sparsity"]) == (method, sparsity))
@@ -53,6 +85,7 @@ class Spread:
 class Setting:
     label: str
     runs: list[Run]
+    description: str = ""  # The label before it was shortened
 
     def spread(self, measure: Callable[[Run], float | None]) -> Spread | None:
         return Spread.of(map(measure, self.runs))
@@ -69,8 +102,9 @@ def find_settings(folders: Sequence[Path]) -> list[Setting]:
     runs = [list(seeds.values()) for seeds in groups.values()]
     if not runs:
         raise UserError(f"no finished runs in {', '.join(map(str, folders))}")
-    settings = map(Setting, labels([group[0].config for group in runs]), runs)
-    return sorted(settings, key=lambda setting: _numbers_in_order(setting.label))
+    configs = [group[0].config for group in runs]
+    settings = map(Setting, short_labels(configs), runs, labels(configs))
+    return sorted(settings, key=lambda setting: _numbers_in_order(setting.description))
 
 
 def _numbers_in_order(label: str) -> list[Any]:
@@ -79,8 +113,8 @@ def _numbers_in_order(label: str) -> list[Any]:
     return [float(part) if i % 2 else part for i, part in enumerate(parts)]
 
 
-def _find_runs(folders: Sequence[Path]) -> Iterable[Run]:
-    seen = set()
+def _find_runs(folders: Sequence[Path]) -> list[Run]:
+    runs, seen = [], set()
     for top in folders:
         if not top.is_dir():
             raise UserError(f"{top} is not a folder")
@@ -89,31 +123,9 @@ def _find_runs(folders: Sequence[Path]) -> Iterable[Run]:
             if (folder := Path(name)).resolve() in seen:
                 children.clear()
             elif CONFIG in files and SUMMARY in files:
-                yield Run.read(folder)
+                with left_out_if_damaged(folder):
+                    runs.append(Run.read(folder))
             elif CONFIG in files and was_claimed(folder):
                 warnings.warn(f"{folder} is not finished, and is left out", stacklevel=1)
             seen.add(folder.resolve())
-
-
-def differing_keys(configs: Sequence[Config]) -> list[str]:
-    """The keys that have more than one value among the configs to which they apply."""
-    values: dict[str, set[str]] = {}
-    for config in configs:
-        for key, value in config.recipe().items():
-            values.setdefault(key, set()).add(describe(value))
-    return [key for key, seen in values.items() if len(seen) > 1]
-
-
-def labels(configs: Sequence[Config]) -> list[str]:
-    """A short name for each config: the optimizer, its set, and what differs from the others."""
-    named = ("data.name", "model.name", "optimizer.name", "optimizer.constraint")
-    varying = differing_keys(configs)
-    keys = [key for key in named if key in varying or key.startswith("optimizer.")]
-    keys += [key for key in varying if key not in named]
-
-    def word(key: str, value: Any) -> str:
-        is_name = key in named and value is not None
-        return describe(value) if is_name else f"{key.partition('.')[2]}={describe(value)}"
-
-    rows = map(Config.recipe, configs)
-    return [" ".join(word(key, row[key]) for key in keys if key in row) for row in rows]
+    return runs

@@ -1,6 +1,7 @@
-"""`torchfw sweep`: train a grid of settings and seeds, and select on validation accuracy."""
+"""`torchfw sweep`: train a grid of settings and seeds, and select the best."""
 
-from contextlib import closing
+import warnings
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,12 @@ from torchfw.training.errors import Interrupted, UserError
 from torchfw.training.run import storage
 from torchfw.training.run.command import RUNS, on_stop_signal
 from torchfw.training.run.logs import EVENTS, Events, hyperparameter_columns
-from torchfw.training.studies.grid import Trial, plan
-from torchfw.training.studies.results import Spread, differing_keys, labels
+from torchfw.training.run.preflight import check_settings
+from torchfw.training.run.world import is_under_torchrun
+from torchfw.training.studies.grid import Trial, criterion_of, plan
+from torchfw.training.studies.labels import differing_keys, short_labels
+from torchfw.training.studies.ranking import Criterion
+from torchfw.training.studies.results import Run, Spread
 from torchfw.training.studies.tables import to_text
 from torchfw.training.studies.workers import run_trials
 
@@ -24,31 +29,38 @@ MANIFEST, BEST = "sweep.json", "best.yaml"
 def sweep_command(
     source: str, overrides: list[str], out: Path | None = None, jobs: int | None = None
 ) -> None:
+    if is_under_torchrun():
+        raise UserError("a sweep starts its own processes; run it without torchrun, with --jobs")
     document = read_document(source, overrides)
     folder = out or RUNS / Path(source).stem
     if (folder / MANIFEST).exists() and _started_with(folder)[legacy.KEY]:
         legacy.assume_legacy(document)
-    base, trials = plan(document)
-    configs = {trial.setting: trial.config for trial in reversed(trials)}
-    names = dict(zip(configs, labels(list(configs.values())), strict=True))
+    (base, trials), criterion = plan(document), criterion_of(document)
+    first_seed = trials[0].config.seed
+    configs = {t.setting: t.config for t in trials if t.config.seed == first_seed}
+    for config in configs.values():
+        if not config.data.legacy:
+            check_settings(config)
+    names = dict(zip(configs, short_labels(list(configs.values())), strict=True))
     with storage.claim(folder):
         _open(folder, base, trials)
-        failures = _train(folder, trials, names, jobs)
-        ranking = _rank(folder, trials, names)
+        failures = _train(folder, trials, names, criterion, jobs)
+        ranking = _rank(folder, trials, names, criterion, failures)
         # A setting that failed on some seeds must not win on its lucky ones.
         best = next((row for row in ranking if row["complete"]), None)
-        record = {"best": best and best["folder"], "ranking": ranking, "failures": failures}
-        storage.write_json(folder / MANIFEST, {"base": _fixed(base)} | record)
+        record = {"base": _fixed(base), "rank_by": criterion.name, "best": best and best["folder"]}
+        record |= {"prune": criterion.prune and criterion.prune.model_dump()}
+        storage.write_json(folder / MANIFEST, record | {"ranking": ranking, "failures": failures})
         if best is None:
             (folder / BEST).unlink(missing_ok=True)
             why = "see the failures above" if failures else "the runs have no validation images"
-            raise UserError(f"no setting has a validation accuracy for all its seeds; {why}")
+            raise UserError(f"no setting has a {criterion.name} for all its seeds; {why}")
         storage.write_file(folder / BEST, configs[best["folder"]].to_yaml())
 
-    table = [["setting", "seeds", "validation accuracy, %"]]
+    table = [["setting", "seeds", criterion.title]]
     for row in ranking:
-        accuracy = Spread(row["val_accuracy"], row["val_accuracy_std"])
-        table.append([row["label"], str(row["seeds"]), accuracy.show()])
+        score = Spread(row["score"], row["score_std"])
+        table.append([row["label"], str(row["seeds"]), score.show(*criterion.style)])
     print(f"\n{to_text(table)}\n")
     if failures:
         print(f"{len(failures)} of {len(trials)} trials failed; the same command tries them again.")
@@ -63,11 +75,14 @@ def _fixed(base: Config) -> dict[str, Any]:
 
 
 def _started_with(folder: Path) -> dict[str, Any]:
-    return legacy.with_legacy_key(storage.read_json(folder / MANIFEST, "base")["base"])
+    base = storage.read_json(folder / MANIFEST, "base")["base"]
+    if not isinstance(base, dict):
+        raise UserError(f"{folder / MANIFEST} is damaged ('base' holds no settings)")
+    return legacy.with_legacy_key(base)
 
 
 def _open(folder: Path, base: Config, trials: list[Trial]) -> None:
-    """Start or take up a sweep folder. The grid and the seeds may change, and nothing else."""
+    """Start or take up a sweep folder. The `sweep` block may change, and nothing else."""
     if storage.is_unused(folder):
         storage.write_json(folder / MANIFEST, {"base": _fixed(base)})
     elif not (folder / MANIFEST).exists():
@@ -81,10 +96,10 @@ def _open(folder: Path, base: Config, trials: list[Trial]) -> None:
 
 
 def _train(
-    folder: Path, trials: list[Trial], names: dict[str, str], jobs: int | None
+    folder: Path, trials: list[Trial], names: dict[str, str], criterion: Criterion, jobs: int | None
 ) -> dict[str, str]:
     """Run the trials that have not finished, and return the reason for each failure."""
-    todo = [trial for trial in trials if not (folder / trial.path / storage.SUMMARY).exists()]
+    todo = [trial for trial in trials if not criterion.is_ready(folder / trial.path)]
     total, done = len(trials), len(trials) - len(todo)
     print(
         f"{total} trials of {len(names)} settings in {folder}; {done} already finished", flush=True
@@ -93,15 +108,14 @@ def _train(
     with (
         on_stop_signal(_stop),
         tqdm(total=total, initial=done, unit="trial", leave=False, disable=None) as bar,
-        closing(run_trials(folder, todo, jobs)) as ended,
+        closing(run_trials(folder, todo, jobs, criterion.prune)) as ended,
     ):
         for count, (trial, failure) in enumerate(ended, start=done + 1):
             if failure:
                 failures[trial.path.as_posix()] = failure
                 outcome = f"failed: {failure}"
             else:
-                accuracy = _val_accuracy(folder, trial)
-                outcome = "finished" if accuracy is None else f"val {accuracy:.2%}"
+                outcome = _outcome(folder / trial.path, criterion)
             bar.update()
             with tqdm.external_write_mode():
                 name = f"{names[trial.setting]} seed={trial.config.seed}"
@@ -113,25 +127,50 @@ def _stop(signal: int) -> None:
     raise Interrupted(signal, "Stopped, with the trials saved. To go on, repeat the command.")
 
 
-def _val_accuracy(folder: Path, trial: Trial) -> float | None:
-    path = folder / trial.path / storage.SUMMARY
-    return storage.read_json(path, "val_accuracy")["val_accuracy"] if path.exists() else None
+def _outcome(folder: Path, criterion: Criterion) -> str:
+    with suppress(UserError, OSError):  # The ranking reports it.
+        if (score := criterion.score(Run.read(folder))) is not None:
+            shown = f"{score:.4g}" if criterion.is_loss else f"{score:.2%}"
+            return f"{criterion.name.removesuffix('_accuracy').replace('_', ' ')} {shown}"
+    return "finished"
 
 
-def _rank(folder: Path, trials: list[Trial], names: dict[str, str]) -> list[dict[str, Any]]:
-    scores: dict[str, list[float | None]] = {}
+def _rank(
+    folder: Path,
+    trials: list[Trial],
+    names: dict[str, str],
+    criterion: Criterion,
+    failures: dict[str, str],
+) -> list[dict[str, Any]]:
+    """The settings, best first. A trial whose results are damaged is added to `failures`."""
+    results: dict[str, list[tuple[float | None, float | None]]] = {name: [] for name in names}
     for trial in trials:
-        scores.setdefault(trial.setting, []).append(_val_accuracy(folder, trial))
-    ranking: list[dict[str, Any]] = [
-        {
-            "label": names[setting],
-            "folder": setting,
-            "val_accuracy": spread.mean,
-            "val_accuracy_std": spread.std,
-            "seeds": len(values) - values.count(None),
-            "complete": None not in values,
-        }
-        for setting, values in scores.items()
-        if (spread := Spread.of(values))
-    ]
-    return sorted(ranking, key=lambda row: (not row["complete"], -row["val_accuracy"]))
+        score = accuracy = None
+        if (folder / trial.path / storage.SUMMARY).exists():
+            try:
+                run = Run.read(folder / trial.path)
+                score, accuracy = criterion.score(run), run.summary.get("val_accuracy")
+            except (UserError, OSError) as error:
+                reason = f"{error}; to have the trial run again, delete {folder / trial.path}"
+                failures[trial.path.as_posix()] = reason
+                warnings.warn(reason, stacklevel=1)
+        results[trial.setting].append((score, accuracy))
+    ranking: list[dict[str, Any]] = []
+    for setting, pairs in results.items():
+        scores, accuracies = zip(*pairs, strict=True)
+        if spread := Spread.of(scores):
+            dense = Spread.of(accuracies)
+            ranking.append(
+                {
+                    "label": names[setting],
+                    "folder": setting,
+                    "score": spread.mean,
+                    "score_std": spread.std,
+                    "val_accuracy": dense and dense.mean,
+                    "val_accuracy_std": dense and dense.std,
+                    "seeds": len(scores) - scores.count(None),
+                    "complete": None not in scores,
+                }
+            )
+    sign = 1 if criterion.is_loss else -1
+    return sorted(ranking, key=lambda row: (not row["complete"], sign * row["score"]))

@@ -6,7 +6,9 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Generator
+from contextlib import suppress
 from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,11 @@ from torchfw.training.errors import FolderBusy, Interrupted, UserError
 from torchfw.training.run.command import train
 from torchfw.training.run.world import join_world
 from torchfw.training.studies.grid import Trial
+from torchfw.training.studies.prune import prune_command
+from torchfw.training.studies.ranking import PruneConfig
+
+_WARNING = "torchfw: warning: "
+_MAX_HANDLES = 60  # Windows waits on at most 63 at once.
 
 
 def log_path(folder: Path, trial: Trial) -> Path:
@@ -25,9 +32,9 @@ def log_path(folder: Path, trial: Trial) -> Path:
 
 
 def run_trials(
-    folder: Path, trials: list[Trial], jobs: int | None
+    folder: Path, trials: list[Trial], jobs: int | None, prune: PruneConfig | None = None
 ) -> Generator[tuple[Trial, str | None], None, None]:
-    """Yield each trial as it ends, with the reason if it failed."""
+    """Yield each trial as it ends, with the reason if it failed, and pass its warnings on."""
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
@@ -36,26 +43,45 @@ def run_trials(
     threads = max(1, min(torch.get_num_threads(), cores // jobs))
     context = _context()
     waiting = trials[::-1]
-    running: dict[Any, tuple[Trial, Any]] = {}
+    running: dict[Any, tuple[Trial, Any, Any]] = {}
+    warned = set()
     try:
         while waiting or running:
             while waiting and len(running) < jobs:
                 trial = waiting.pop()
                 log = log_path(folder, trial)
                 log.parent.mkdir(exist_ok=True)
-                arguments = (trial.config, folder / trial.path, log, threads)
+                # A trial saves and stops when its pipe closes, as it also does if this process
+                # dies. Process.terminate would not let it save on Windows.
+                its_end, pipe = context.Pipe(duplex=False)
+                arguments = (trial.config, folder / trial.path, prune, log, threads, its_end)
                 process = context.Process(target=_work, args=arguments)
                 process.start()
-                running[process.sentinel] = trial, process
-            for sentinel in wait(list(running)):
-                trial, process = running.pop(sentinel)
+                running[process.sentinel] = trial, process, pipe
+                its_end.close()
+            for sentinel in _wait_for_any(list(running)):
+                trial, process, pipe = running.pop(sentinel)
                 process.join()
-                yield trial, _failure(process.exitcode, log_path(folder, trial))
+                pipe.close()
+                lines = _read_lines(log_path(folder, trial))
+                for line in lines:
+                    if line.startswith(_WARNING) and line not in warned:
+                        warned.add(line)
+                        warnings.warn(line.removeprefix(_WARNING), stacklevel=1)
+                yield trial, _failure(process.exitcode, lines)
     finally:
-        for _, process in running.values():
-            process.terminate()  # It saves, as any run does on SIGTERM.
-        for _, process in running.values():
+        for _, _, pipe in running.values():
+            pipe.close()
+        for _, process, _ in running.values():
             process.join()
+
+
+def _wait_for_any(sentinels: list[Any]) -> list[Any]:
+    parts = [sentinels[i : i + _MAX_HANDLES] for i in range(0, len(sentinels), _MAX_HANDLES)]
+    while True:
+        for part in parts:
+            if ended := wait(part, timeout=0.05 if len(parts) > 1 else None):
+                return ended
 
 
 def _context() -> Any:
@@ -67,29 +93,38 @@ def _context() -> Any:
     return context
 
 
-def _failure(exit_code: int, log: Path) -> str | None:
+def _read_lines(log: Path) -> list[str]:
+    return log.read_text("utf-8", errors="replace").splitlines() if log.exists() else []
+
+
+def _failure(exit_code: int, lines: list[str]) -> str | None:
     if exit_code <= 0:
         return f"killed by signal {-exit_code}" if exit_code else None
-    lines = log.read_text("utf-8", errors="replace").splitlines() if log.exists() else []
     return lines[-1] if lines else f"exit status {exit_code}"
 
 
-def _work(config: Config, folder: Path, log: Path, threads: int) -> None:
+def _work(
+    config: Config, folder: Path, prune: PruneConfig | None, log: Path, threads: int, pipe: Any
+) -> None:
     sys.stdout = sys.stderr = log.open("a", buffering=1, encoding="utf-8", errors="replace")
-    threading.Thread(target=_stop_with_parent, daemon=True).start()
+    warnings.showwarning = lambda message, *_, **__: print(f"{_WARNING}{message}")
+    threading.Thread(target=_stop_when_closed, args=(pipe,), daemon=True).start()
     torch.set_num_threads(threads)
     try:
         with join_world(config.train.device) as world:
             while True:
                 try:
-                    return train(config, world, folder, resume=True, in_sweep=True)
+                    train(config, world, folder, resume=True, in_sweep=True)
+                    break
                 except FolderBusy:  # A killed sweep's trial is still saving.
                     time.sleep(1)
+        if prune and (levels := prune.missing(folder)):
+            prune_command(folder, levels, prune.method, "val", root=Path(config.data.root))
     except (UserError, Interrupted, OSError) as error:
         sys.exit(str(error))
 
 
-def _stop_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os.kill(os.getpid(), signal.SIGTERM)
+def _stop_when_closed(pipe: Any) -> None:
+    with suppress(EOFError, OSError):
+        pipe.recv_bytes()
+    signal.raise_signal(signal.SIGTERM)  # On Windows os.kill would bypass the handler.

@@ -1,0 +1,96 @@
+"""A state dict with its structure packed, and a description beside it, as one safetensors file."""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .packing import Parts, pack, unpack
+
+VERSION = 1
+_KEY = "torchfw"
+# A file that packs well and one built to exhaust memory look alike, so unpacking has a limit.
+MAX_NUMBERS = 2**30
+
+
+def to_bytes(state: Mapping[str, Tensor], description: dict[str, Any]) -> bytes:
+    from safetensors.torch import save
+
+    if sum(tensor.numel() for tensor in state.values()) > MAX_NUMBERS:
+        raise ValueError(f"a packed file holds at most {MAX_NUMBERS:,} numbers")
+    tensors, shapes = {}, {}
+    for name, tensor in state.items():
+        parts = pack(tensor)
+        if parts.keys() == {"values"}:
+            tensors[name] = parts["values"].clone()  # safetensors refuses shared memory.
+        else:
+            tensors |= {f"{name}:{kind}": part for kind, part in parts.items()}
+            shapes[name] = list(tensor.shape)
+    record = {"version": VERSION, "shapes": shapes, "description": description}
+    text = json.dumps(record, separators=(",", ":"))
+    return save(tensors, {_KEY: text, "sha256": _checksum(text, tensors)})
+
+
+def read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The state dict and the description. A `ValueError` says what is wrong with the file."""
+    from safetensors import SafetensorError, safe_open
+
+    try:
+        with safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            # Copies, so that a model does not depend on a file that may be replaced.
+            tensors = {name: file.get_tensor(name).clone() for name in list(file.keys())}
+    except (SafetensorError, RuntimeError) as error:
+        raise ValueError(f"{path} is damaged, or is no safetensors file ({error})") from None
+    if _KEY not in metadata:
+        raise ValueError(f"{path} was not written by `torchfw export`: it describes no model")
+    try:
+        record = json.loads(metadata[_KEY])
+        newer = record["version"] > VERSION
+        if not newer:
+            if metadata["sha256"] != _checksum(metadata[_KEY], tensors):
+                raise ValueError("its checksum is wrong")
+            return _unpacked(tensors, record["shapes"]), dict(record["description"])
+    except (ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} is damaged ({reason}); copy or export it again") from None
+    raise ValueError(
+        f"{path} has format version {record['version']}, and this torchfw reads up to {VERSION}; "
+        "upgrade torchfw"
+    )
+
+
+def _unpacked(tensors: dict[str, Tensor], shapes: dict[str, list[int]]) -> dict[str, Tensor]:
+    for name, shape in shapes.items():
+        if not 0 < len(shape) <= 8 or not all(type(n) is int and n > 0 for n in shape):
+            raise ValueError(f"{name} has no valid shape")
+    if sum(map(math.prod, shapes.values())) > MAX_NUMBERS:
+        raise ValueError(f"it would unpack to more than {MAX_NUMBERS:,} numbers")
+    state: dict[str, Tensor] = {}
+    packed: dict[str, Parts] = {name: {} for name in shapes}
+    for key, tensor in tensors.items():
+        name, _, kind = key.rpartition(":")
+        if name in packed:
+            packed[name][kind] = tensor
+        else:
+            state[key] = tensor
+    for name, parts in packed.items():
+        try:
+            state[name] = unpack(parts, shapes[name])
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    return state
+
+
+def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
+    """safetensors has none, and a changed byte would otherwise be a changed weight."""
+    digest = hashlib.sha256(text.encode())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(f"{name}{tensor.dtype}{list(tensor.shape)}".encode())
+        digest.update(tensor.reshape(-1).view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()

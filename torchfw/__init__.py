@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .compress.narrowing import narrow
     from .compress.pruning import prune
     from .constraints import (
         Box,
@@ -43,6 +44,7 @@ __all__ = [
     "SpectralBall",
     "log_optimizer",
     "minimize",
+    "narrow",
     "prune",
 ]
 _HOMES = {
@@ -51,6 +53,7 @@ _HOMES = {
     "minimize": "solver",
     "MinimizeResult": "solver",
     "log_optimizer": "monitor",
+    "narrow": "compress.narrowing",
     "prune": "compress.pruning",
 }
 

@@ -1,0 +1,98 @@
+"""What each structure saves: the packed file's size, and the narrowed model's time on this CPU.
+
+The weights are random with the structure imposed, since neither figure depends on training.
+
+    OMP_NUM_THREADS=1 python experiments/small_models.py
+"""
+
+import statistics
+import time
+
+import torch
+from torch import Tensor, nn
+
+from torchfw import narrow, prune
+from torchfw.compress.packed_file import to_bytes
+from torchfw.training.config.schema import ModelConfig
+from torchfw.training.run.models import build_model
+
+
+def largest(weight: Tensor, share: float) -> Tensor:
+    return weight.abs() >= weight.abs().quantile(1 - share)
+
+
+def two_of_four(weight: Tensor) -> Tensor:
+    fours = weight.movedim(1, -1).unflatten(-1, (-1, 4))
+    kept = fours.abs() >= fours.abs().topk(2).values[..., 1:]
+    return (fours * kept).flatten(-2).movedim(-1, 1)
+
+
+def half_the_filters(weight: Tensor) -> Tensor:
+    return weight.index_fill(0, torch.randperm(len(weight))[::2], 0)
+
+
+STRUCTURES = {
+    "98% zeros": lambda w: w * largest(w, 0.02),
+    "ternary, 10% non-zero": lambda w: w.sign() * largest(w, 0.1) * w.abs().max(),
+    "binary": lambda w: w.sign() * w.abs().mean(),
+    "2:4": two_of_four,
+    "half the filters": half_the_filters,
+    "low rank, 90% saved": None,
+}
+
+
+def make(structure: str, shape: tuple[int, int, int], **config: object) -> list[nn.Module]:
+    """A dense model, and one with the structure. As in training, small layers and the last stay."""
+    models = []
+    for _ in range(2):
+        torch.manual_seed(0)
+        models.append(build_model(ModelConfig.model_validate(config), shape, 10))
+        for norm in (m for m in models[-1].modules() if isinstance(m, nn.BatchNorm2d)):
+            norm.bias.normal_(0, 0.5)  # Or else a dead filter would leave no constant.
+        models[-1].eval()
+    dense, model = models
+    if (impose := STRUCTURES[structure]) is None:
+        return [dense, prune(model, 0.9, method="low_rank").model]
+    for name, weight in model.named_parameters():
+        large = weight.numel() >= 1000 or impose is half_the_filters
+        if weight.ndim > 1 and large and not name.startswith("head"):
+            weight.copy_(impose(weight))
+    return [dense, model]
+
+
+def times_smaller(structure: str) -> float:
+    dense, model = make(structure, (1, 28, 28), name="cnn")
+    return sum(w.nbytes for w in dense.parameters()) / len(to_bytes(model.state_dict(), {}))
+
+
+def times_faster(structure: str, batch: int, **config: object) -> float:
+    dense, model = make(structure, (3, 32, 32), **config)
+    inputs = torch.randn(batch, 3, 32, 32)
+    models, times = (dense, narrow(model, inputs[:2]).model), ([], [])
+    end = time.perf_counter() + 1.5
+    while time.perf_counter() < end or len(times[0]) < 12:  # They take turns.
+        for contender, seconds in zip(models, times, strict=True):
+            start = time.perf_counter()
+            contender(inputs)
+            seconds.append(time.perf_counter() - start)
+    return statistics.median(times[0][2:]) / statistics.median(times[1][2:])
+
+
+@torch.no_grad()
+def main() -> None:
+    print("Fashion-MNIST CNN, times smaller")
+    for structure in STRUCTURES:
+        print(f"  {structure:24}{times_smaller(structure):6.1f}")
+    networks = {
+        "CIFAR CNN": {"name": "cnn", "channels": [32, 64, 128]},
+        "ResNet-20": {"name": "resnet"},
+    }
+    for title, config in networks.items():
+        print(f"{title}, times faster at batch 1, 16 and 128")
+        for structure in ("half the filters", "low rank, 90% saved", "98% zeros"):
+            ratios = (times_faster(structure, batch, **config) for batch in (1, 16, 128))
+            print(f"  {structure:24}" + "".join(f"{ratio:6.2f}" for ratio in ratios), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,101 @@
+"""Removing the channels of zero filters, with no change to what the model computes.
+
+A zero filter does not give a zero channel: its bias and the batch norm after it leave a constant.
+What that constant adds to the next layer is moved into that layer.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .channels import Channels
+
+
+class Bordered(nn.Module):
+    """A zero-padded convolution, plus what its removed constant inputs added.
+
+    That is a bias which differs at the border, where the kernel reaches into the padding. It equals
+    one more convolution, of a single image of ones, and so it suits any image size.
+    """
+
+    def __init__(self, conv: nn.Module, border: nn.Module) -> None:
+        super().__init__()
+        self.conv, self.border = conv, border
+        self._latest: tuple[Any, Any] = None, None
+
+    def forward(self, x: Tensor) -> Tensor:
+        weight: Any = self.border.weight
+        recording = torch.compiler.is_compiling() or torch.jit.is_tracing() or type(x) is not Tensor
+        if recording or torch.is_grad_enabled() or weight.is_inference():
+            return self.conv(x) + self._bias(x)
+        # For one small image, computing the bias again would cost much of what narrowing saves.
+        key = x.shape[2:], x.dtype, weight.data_ptr(), weight._version
+        latest = self._latest
+        if latest[0] != key:
+            self._latest = latest = key, self._bias(x)
+        return self.conv(x).add_(latest[1])
+
+    def _bias(self, x: Tensor) -> Tensor:
+        return self.border(x.new_ones((1, 1) + x.shape[2:]))  # noqa: RUF005 - torch.fx cannot unpack
+
+
+def remove_channels(model: nn.Module, channels: Channels) -> None:
+    keep = ~channels.dead
+    keep[0] |= not keep.any()  # torch has no layers of no width.
+    for name in channels.writers:
+        for layer in model.get_submodule(name).modules():  # both parts, if it is Bordered
+            _select(layer, ("weight", "bias"), keep)
+    for name in channels.norms:
+        norm = model.get_submodule(name)
+        _select(norm, ("weight", "bias", "running_mean", "running_var"), keep)
+    for name, values in channels.readers.items():
+        # After flattening, each channel is a run of inputs.
+        _fold(model, name, values, keep.repeat_interleave(len(values) // len(keep)))
+
+
+def like(layer: Any, weight: Tensor, bias: Tensor | None = None, pointwise: bool = False) -> Any:
+    """A layer of the same kind with these weights, and its stride and padding unless pointwise."""
+    options: dict[str, Any] = {"device": "meta"}  # Drawing weights would use up random numbers.
+    if not isinstance(layer, nn.Linear):
+        geometry = () if pointwise else ("stride", "padding", "dilation", "padding_mode")
+        options |= {key: getattr(layer, key) for key in geometry}
+        options["kernel_size"] = weight.shape[2:]
+    new = type(layer)(weight.shape[1], len(weight), bias=False, **options).train(layer.training)
+    new.weight = _parameter(weight, layer.weight)
+    new.bias = None if bias is None else _parameter(bias, layer.weight)
+    return new
+
+
+def _fold(model: nn.Module, name: str, values: Tensor, keep: Tensor) -> None:
+    layer: Any = model.get_submodule(name)
+    weight = layer.weight
+    added = torch.einsum("oi...,i->o...", weight[:, ~keep].double(), values[~keep].double())
+    bias = layer.bias
+    pads_zeros = getattr(layer, "padding_mode", "") == "zeros" and any(
+        layer._reversed_padding_repeated_twice
+    )
+    if added.any() and not pads_zeros:
+        bias = added.reshape(len(added), -1).sum(1) + (0 if bias is None else bias)
+    new = like(layer, weight[:, keep], bias)
+    if added.any() and pads_zeros:
+        new = Bordered(new, like(layer, added[:, None])).train(layer.training)
+    model.set_submodule(name, new)
+
+
+def _select(layer: nn.Module, names: tuple[str, ...], keep: Tensor) -> None:
+    for name in names:
+        if (tensor := getattr(layer, name, None)) is not None:
+            kept = tensor[keep.repeat_interleave(len(tensor) // len(keep))]
+            is_parameter = isinstance(tensor, nn.Parameter)
+            setattr(layer, name, _parameter(kept, tensor) if is_parameter else kept)
+            for width in {"out_features", "out_channels", "num_features"} & vars(layer).keys():
+                setattr(layer, width, len(kept))
+
+
+def _parameter(values: Tensor, old: Tensor) -> nn.Parameter:
+    """With the old one's type and memory layout, on which a convolution's speed depends."""
+    channels_last = values.ndim == old.ndim == 4 and old.stride(1) == 1
+    layout = torch.channels_last if channels_last else torch.contiguous_format
+    new = torch.empty(values.shape, dtype=old.dtype, device=old.device, memory_format=layout)
+    return nn.Parameter(new.copy_(values), old.requires_grad)

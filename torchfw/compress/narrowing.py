@@ -1,0 +1,146 @@
+"""A model with zero filters or low rank, rebuilt from smaller layers that compute the same."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+
+from .channels import CONVOLUTIONS, follow_channels, plain_layers
+from .dead_filters import like, remove_channels
+from .low_rank import find_factors
+from .sharing import copy_model
+
+Change = Callable[[nn.Module], None]
+_LAYERS = (nn.Linear, *CONVOLUTIONS)
+_TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
+_DIFFERS = "the model would fail, or give other outputs"
+
+
+@dataclass(frozen=True)
+class Narrowed:
+    """A smaller copy of a model, in eval mode, and why any layer could not be made smaller."""
+
+    model: nn.Module
+    left_alone: dict[str, str]
+
+
+@torch.no_grad()
+def narrow(model: nn.Module, example: Tensor | tuple[Any, ...]) -> Narrowed:
+    """Take out zero filters and neurons, and split layers of low rank in two, in a copy.
+
+    The copy gives the outputs that the model gives in eval mode, to within rounding. Each change
+    is checked on the example, and is not made if it fails that check.
+
+    Args:
+        example: A batch of inputs, or a tuple of the model's arguments. Random numbers will do.
+
+    >>> model = nn.Sequential(nn.Linear(10, 20), nn.ReLU(), nn.Linear(20, 5))
+    >>> model[0].weight.data[8:] = 0
+    >>> narrow(model, torch.randn(2, 10)).model[0]
+    Linear(in_features=10, out_features=8, bias=True)
+    """
+    arguments = example if isinstance(example, tuple) else (example,)
+    model = copy_model(model).eval()
+    received: list[tuple[Any, ...]] = []  # The model's own hooks may change its arguments.
+    with model.register_forward_pre_hook(lambda _, args: received.append(args)):
+        expected = _outputs(model, arguments)
+    if not expected or not all(output.isfinite().all() for output in expected):
+        raise ValueError("the model must return tensors without NaN or inf for the example")
+
+    def attempt(changes: list[Change]) -> nn.Module | None:
+        candidate = copy_model(model)
+        try:
+            for change in changes:
+                change(candidate)
+            pairs = zip(_outputs(candidate, arguments), expected, strict=True)
+            return candidate if all(_agree(*pair) for pair in pairs) else None
+        except Exception:  # A forward pass may rely on a width, or on a layer's class, in any way.
+            return None
+
+    left_alone: dict[str, str] = {}
+    for plan in (partial(_removals, example=received[0]), _factorings):
+        changes = plan(model, left_alone)
+        if changes and (changed := attempt(list(changes.values()))) is not None:
+            model = changed
+            continue
+        for names, change in changes.items():
+            if (changed := attempt([change])) is None:
+                left_alone |= dict.fromkeys(names, _DIFFERS)
+            else:
+                model = changed
+    # Zero filters lower a layer's rank, so factoring may have done what removal could not.
+    split = {n.removesuffix(".conv") for n, m in model.named_modules() if type(m) is nn.Sequential}
+    return Narrowed(model, {name: why for name, why in left_alone.items() if name not in split})
+
+
+def _removals(
+    model: nn.Module, left_alone: dict[str, str], example: tuple[Any, ...]
+) -> dict[tuple[str, ...], Change]:
+    dead = {name: count for name, layer in model.named_modules() if (count := _zero_filters(layer))}
+    if not dead:
+        return {}
+    try:
+        groups = follow_channels(copy_model(model), example)  # Tracing can add attributes.
+    except Exception as error:  # Whatever the model's own code raises when it meets a proxy
+        left_alone |= dict.fromkeys(dead, f"torch.fx cannot trace the model ({error})")
+        return {}
+    changes: dict[tuple[str, ...], Change] = {}
+    for channels in groups:
+        found = {name: dead.pop(name) for name in channels.writers if name in dead}
+        if channels.obstacles:
+            left_alone |= dict.fromkeys(found, f"its channels reach {channels.obstacles[0]}")
+            continue
+        if channels.dead.any():
+            changes[tuple(found)] = partial(remove_channels, channels=channels)
+        for name in (name for name, count in found.items() if count > channels.dead.sum()):
+            left_alone[name] = "its zero filters are summed with other layers' live ones"
+    left_alone |= dict.fromkeys(dead, "it is grouped, transposed, tied, hooked or not called once")
+    return changes
+
+
+def _zero_filters(layer: nn.Module) -> int:
+    if isinstance(layer, _TRANSPOSED):
+        filters = layer.weight.unflatten(0, (layer.groups, -1)).transpose(1, 2).flatten(0, 1)
+    elif isinstance(layer, _LAYERS):
+        filters = layer.weight
+    else:
+        return 0
+    return int((~filters.flatten(1).any(1)).sum())
+
+
+def _factorings(model: nn.Module, left_alone: dict[str, str]) -> dict[tuple[str, ...], Change]:
+    changes: dict[tuple[str, ...], Change] = {}
+    plain = plain_layers(model) - {""}
+    for name, layer in model.named_modules():
+        if not isinstance(layer, _LAYERS) or name.endswith(".border"):
+            continue
+        if factors := find_factors(layer.weight.flatten(1)):
+            if name in plain and type(layer) in _LAYERS and getattr(layer, "groups", 1) == 1:
+                changes[name,] = partial(_factor, name=name, factors=factors)
+            else:
+                left_alone.setdefault(name, "it is grouped, tied, hooked or of its own class")
+    return changes
+
+
+def _factor(model: nn.Module, name: str, factors: tuple[Tensor, Tensor]) -> None:
+    layer: Any = model.get_submodule(name)
+    (left, right), kernel = factors, layer.weight.shape[2:]
+    first = like(layer, right.unflatten(1, layer.weight.shape[1:]))
+    second = like(layer, left.reshape(*left.shape, *[1] * len(kernel)), layer.bias, pointwise=True)
+    model.set_submodule(name, nn.Sequential(first, second).eval())
+
+
+def _outputs(model: nn.Module, arguments: tuple[Any, ...]) -> list[Tensor]:
+    copies = [x.clone() if isinstance(x, Tensor) else x for x in arguments]
+    return [leaf for leaf in tree_leaves(model(*copies)) if isinstance(leaf, Tensor)]
+
+
+def _agree(found: Tensor, expected: Tensor) -> bool:
+    if found.shape != expected.shape or not expected.is_floating_point():
+        return found.equal(expected)
+    rounding = max(1e-4, 4 * torch.finfo(expected.dtype).eps)
+    return bool((found - expected).abs().max() <= rounding * expected.abs().max())

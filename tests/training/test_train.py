@@ -212,5 +212,8 @@ def test_usual_mistakes_get_one_line(cli, monkeypatch):
     assert "train.device: no device 'tpu9'" in cli.error("train", "train.device=tpu9")
     assert "run it with `torchfw sweep`" in cli.error("train", "digits_sweep")
     assert "out of memory" in cli.error("train", "model.hidden=1e15")
+    with monkeypatch.context() as patch:
+        patch.setattr(Trainer, "_step", lambda *_: int("a step that cannot work"))
+        assert "correct the config, and start a new run" in cli.error("train")
     monkeypatch.setitem(sys.modules, "pydantic", None)
     assert 'pip install "torchfw[train]"' in cli.error("train")

@@ -102,9 +102,10 @@ def find_settings(folders: Sequence[Path]) -> list[Setting]:
     runs = [list(seeds.values()) for seeds in groups.values()]
     if not runs:
         raise UserError(f"no finished runs in {', '.join(map(str, folders))}")
-    configs = [group[0].config for group in runs]
-    settings = map(Setting, short_labels(configs), runs, labels(configs))
-    return sorted(settings, key=lambda setting: _numbers_in_order(setting.description))
+    described = zip(labels([group[0].config for group in runs]), runs, strict=True)
+    rows = sorted(described, key=lambda row: _numbers_in_order(row[0]))
+    names = short_labels([group[0].config for _, group in rows])
+    return [Setting(name, group, whole) for name, (whole, group) in zip(names, rows, strict=True)]
 
 
 def _numbers_in_order(label: str) -> list[Any]:

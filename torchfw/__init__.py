@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from .monitor import log_optimizer
     from .optim import SFW, ProjectedSGD
     from .solver import MinimizeResult, minimize
+    from .training.use import load
 
 __all__ = [
     "SFW",
@@ -42,6 +43,7 @@ __all__ = [
     "ProjectedSGD",
     "Simplex",
     "SpectralBall",
+    "load",
     "log_optimizer",
     "minimize",
     "narrow",
@@ -53,6 +55,7 @@ _HOMES = {
     "minimize": "solver",
     "MinimizeResult": "solver",
     "log_optimizer": "monitor",
+    "load": "training.use",
     "narrow": "compress.narrowing",
     "prune": "compress.pruning",
 }

@@ -30,7 +30,8 @@ class Bordered(nn.Module):
         if recording or torch.is_grad_enabled() or weight.is_inference():
             return self.conv(x) + self._bias(x)
         # For one small image, computing the bias again would cost much of what narrowing saves.
-        key = x.shape[2:], x.dtype, weight.data_ptr(), weight._version
+        autocast = torch.is_autocast_enabled(x.device.type)
+        key = x.shape[2:], autocast, weight.shape, weight.data_ptr(), weight._version
         latest = self._latest
         if latest[0] != key:
             self._latest = latest = key, self._bias(x)

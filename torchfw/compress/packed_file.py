@@ -14,15 +14,11 @@ from .packing import Parts, pack, unpack
 
 VERSION = 1
 _KEY = "torchfw"
-# A file that packs well and one built to exhaust memory look alike, so unpacking has a limit.
-MAX_NUMBERS = 2**30
 
 
 def to_bytes(state: Mapping[str, Tensor], description: dict[str, Any]) -> bytes:
     from safetensors.torch import save
 
-    if sum(tensor.numel() for tensor in state.values()) > MAX_NUMBERS:
-        raise ValueError(f"a packed file holds at most {MAX_NUMBERS:,} numbers")
     tensors, shapes = {}, {}
     for name, tensor in state.items():
         parts = pack(tensor)
@@ -36,8 +32,12 @@ def to_bytes(state: Mapping[str, Tensor], description: dict[str, Any]) -> bytes:
     return save(tensors, {_KEY: text, "sha256": _checksum(text, tensors)})
 
 
-def read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """The state dict and the description. A `ValueError` says what is wrong with the file."""
+def read(path: Path, limit: int = 2**28) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The state dict and the description. A `ValueError` says what is wrong with the file.
+
+    A file built to exhaust memory looks like one that packs well, so it may unpack to no more than
+    `limit` numbers.
+    """
     from safetensors import SafetensorError, safe_open
 
     try:
@@ -55,7 +55,11 @@ def read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
         if not newer:
             if metadata["sha256"] != _checksum(metadata[_KEY], tensors):
                 raise ValueError("its checksum is wrong")
-            return _unpacked(tensors, record["shapes"]), dict(record["description"])
+            return _unpacked(tensors, record["shapes"], limit), dict(record["description"])
+    except OverflowError:
+        raise ValueError(
+            f"{path} would unpack to more than {limit:,} numbers, too many for memory"
+        ) from None
     except (ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is damaged ({reason}); copy or export it again") from None
@@ -65,12 +69,14 @@ def read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     )
 
 
-def _unpacked(tensors: dict[str, Tensor], shapes: dict[str, list[int]]) -> dict[str, Tensor]:
+def _unpacked(
+    tensors: dict[str, Tensor], shapes: dict[str, list[int]], limit: int
+) -> dict[str, Tensor]:
     for name, shape in shapes.items():
         if not 0 < len(shape) <= 8 or not all(type(n) is int and n > 0 for n in shape):
             raise ValueError(f"{name} has no valid shape")
-    if sum(map(math.prod, shapes.values())) > MAX_NUMBERS:
-        raise ValueError(f"it would unpack to more than {MAX_NUMBERS:,} numbers")
+    if sum(map(math.prod, shapes.values())) > limit:
+        raise OverflowError
     state: dict[str, Tensor] = {}
     packed: dict[str, Parts] = {name: {} for name in shapes}
     for key, tensor in tensors.items():

@@ -14,6 +14,10 @@ from torchfw.training.run.measure import evaluate
 from torchfw.training.run.trainer import Trainer
 from torchfw.training.run.world import World, choose_device
 from torchfw.training.studies.tables import to_text
+from torchfw.training.use.classifier import Classifier
+from torchfw.training.use.description import Description
+from torchfw.training.use.loading import to_packed
+from torchfw.training.use.sizes import count_parameters, dense_bytes, show_bytes, show_left_alone
 
 # prune.json is the latest command's answer. This file gathers every command's, for reports.
 RESULTS = Path("pruned", "results.json")
@@ -42,7 +46,8 @@ def prune_command(
         variant = "" if calibration == CALIBRATION else f"-calibration{calibration}"
         sample = data.train[:calibration]
         batches = data.in_order(sample, smallest=2)
-        accuracy, rows = f"{split}_accuracy", []
+        accuracy, rows, notes = f"{split}_accuracy", [], []
+        description = Description.of_run(trainer.config.settings(), data.description())
         (folder / RESULTS).parent.mkdir(exist_ok=True)
         for sparsity in sparsities:
             torch.manual_seed(trainer.config.seed)  # Dropout is on while batch norm recalibrates.
@@ -62,6 +67,13 @@ def prune_command(
                 "calibration": len(sample),
                 "weights": weights.as_posix(),
             }
+            model = Classifier(description, pruned.model.cpu())
+            packed, content = weights.with_suffix(".safetensors"), to_packed(model)
+            storage.write_file(folder / packed, content)
+            narrowed, left_alone = model.narrowed()
+            notes += [f"{100 * sparsity:g}%: {line}" for line in show_left_alone(left_alone)]
+            row |= {"packed": packed.as_posix(), "bytes": len(content)}
+            row["parameters"] = count_parameters(narrowed)
             rows.append(row)
             history.setdefault(row["weights"], {}).update(row)  # The other split's score stands.
             storage.write_json(folder / RESULTS, {"results": list(history.values())})
@@ -69,16 +81,17 @@ def prune_command(
             storage.write_file(folder / "prune.json", json.dumps(rows, indent=2) + "\n")
 
     dense = storage.read_json(folder / storage.SUMMARY, accuracy)[accuracy]
+    before = show_bytes(dense_bytes(trainer.model)), f"{count_parameters(trainer.model):,}"
     table = [
-        ["sparsity", "reached", f"{split} accuracy", "weights"],
-        ["dense", "", f"{dense:.2%}", ""],
+        ["sparsity", "reached", f"{split} accuracy", "weights", "size", "parameters"],
+        ["dense", "", f"{dense:.2%}", "", *before],
     ]
-    table += [
-        [f"{100 * r['sparsity']:g}%", f"{r['reached']:.2%}", f"{r[accuracy]:.2%}", r["weights"]]
-        for r in rows
-    ]
-    print(to_text(table))
-    print(f"\nSaved in {folder / ('prune.json' if split == 'test' else RESULTS)}")
+    for r in rows:
+        shares = f"{100 * r['sparsity']:g}%", f"{r['reached']:.2%}", f"{r[accuracy]:.2%}"
+        table.append([*shares, r["weights"], show_bytes(r["bytes"]), f"{r['parameters']:,}"])
+    notes.append("Size and parameters are those of the .safetensors file beside each .pt file.")
+    print(to_text(table), "", *notes, sep="\n")
+    print(f"Saved in {folder / ('prune.json' if split == 'test' else RESULTS)}")
 
 
 def read_results(folder: Path) -> list[dict[str, Any]]:

@@ -1,0 +1,138 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from safetensors.torch import save_file
+
+import torchfw
+from torchfw.compress import packed_file
+
+
+@pytest.fixture
+def fashion(cli, write_idx):
+    """The shipped Fashion-MNIST CNN, trained on noise."""
+    write_idx(Path("data"))
+    cli("train", "fashion_cnn_sgd", "train.epochs=1", "--out", "run")
+    return Path("run")
+
+
+def impose(run, structure, smallest=1000):
+    checkpoint = torch.load(run / "checkpoint.pt")
+    for name, weight in checkpoint["model"].items():
+        if weight.ndim > 1 and weight.numel() >= smallest and not name.startswith("head"):
+            weight.copy_(structure(weight))
+    torch.save(checkpoint, run / "checkpoint.pt")
+    return checkpoint["model"]
+
+
+def largest(w, share):
+    return w.abs() >= w.abs().quantile(1 - share)
+
+
+def row_sizes(w):
+    return w.abs().mean(tuple(range(1, w.ndim)), keepdim=True)
+
+
+def table(text):
+    return {line.split()[0]: line.split()[1:] for line in text.splitlines() if line}
+
+
+@pytest.mark.parametrize(
+    "structure",
+    [
+        lambda w: w * largest(w, 0.02),
+        lambda w: w.sign() * largest(w, 0.1) * row_sizes(w),
+        lambda w: w.sign() * row_sizes(w),
+    ],
+    ids=["98% zeros", "ternary", "binary"],
+)
+def test_the_packed_cnn_is_twenty_times_smaller_and_the_same(cli, fashion, structure):
+    state = impose(fashion, structure)
+    rows = table(cli("export", fashion, "--out", "m.safetensors"))
+    size, images = Path("m.safetensors").stat().st_size, torch.rand(3, 1, 28, 28)
+    assert rows["after"][:2] == [f"{size / 1000:.1f}", "kB"]
+    assert rows["after"][-1] == rows["before"][-1] != "measured"
+    expected = torchfw.load(fashion)(images)
+    shutil.rmtree(fashion)
+    assert torchfw.load("m.safetensors")(images).equal(expected)
+    stored = torchfw.load("m.safetensors", narrow=False).network
+    torch.testing.assert_close(stored.state_dict(), state, rtol=0, atol=0)
+    assert 20 * size <= sum(weight.nbytes for weight in stored.parameters())
+
+
+def test_zero_filters_from_training_are_narrowed_in_both_exports(cli):
+    network = "model.name=resnet", "model.channels=[6]", "model.blocks=1", "optimizer.name=sgd"
+    cli("train", "digits", *network, "train.epochs=1", "data.image_size=10", "--out", "run")
+    impose(Path("run"), lambda w: w.index_fill(0, torch.arange(3), 0), smallest=0)
+    scored = torchfw.load("run", narrow=False)
+    cli("export", "run", "--out", "m.safetensors")
+    rows = table(cli("export", "run", "--out", "out/m.onnx"))
+    assert int(rows["after"][2]) < 0.5 * int(rows["before"][2])
+    assert rows["after"][-1] == rows["before"][-1]
+
+    packed, session = torchfw.load("m.safetensors"), onnxruntime.InferenceSession("out/m.onnx")
+    assert packed.network.head.in_features == 3
+    assert json.loads(session.get_modelmeta().custom_metadata_map["classes"]) == scored.classes
+    assert str(Path(torchfw.__file__).parent).encode() not in Path("out/m.onnx").read_bytes()
+    for count in (1, 2, 33):
+        images = torch.rand(count, 1, 10, 10)
+        (logits,) = session.run(["logits"], {"images": images.numpy()})
+        np.testing.assert_allclose(logits, scored(images).detach(), rtol=0, atol=1e-4)
+        torch.testing.assert_close(packed(images), scored(images))
+
+
+def test_export_needs_no_data_and_downloads_none(cli, fashion):
+    accuracy = json.loads((fashion / "summary.json").read_text())["test_accuracy"]
+    Path("data").rename("moved")
+    assert "give --root" in cli("export", fashion, "--out", "m.safetensors")
+    assert not Path("data").exists()
+    assert "not measured" in cli("export", "m.safetensors", "--out", "again.safetensors")
+    rows = table(cli("export", fashion, "--out", "m.safetensors", "--root", "moved"))
+    assert rows["before"][-1] == f"{accuracy:.2%}"
+    assert "must end in .onnx or .safetensors" in cli.error("export", fashion, "--out", "m.pt")
+
+
+def test_an_export_that_disagrees_is_not_saved(cli, fashion, monkeypatch):
+    def lossy(tensor):
+        return {"values": tensor.contiguous().round()}
+
+    monkeypatch.setattr(packed_file, "pack", lossy)
+    assert "nothing was saved" in cli.error("export", fashion, "--out", "m.safetensors")
+    assert not Path("m.safetensors").exists()
+
+
+def test_prune_writes_a_small_file_of_the_model_that_it_scored(cli, fashion):
+    text = cli("prune", fashion, "--sparsity", 0.75, "--method", "filter")
+    (row,) = json.loads((fashion / "prune.json").read_text())
+    packed = Path(shutil.move(fashion / row["packed"], "."))
+    model, images = torchfw.load(packed), torch.rand(2, 1, 28, 28)
+    assert row["bytes"] == packed.stat().st_size < (fashion / row["weights"]).stat().st_size / 3
+    assert row["parameters"] == sum(weight.numel() for weight in model.parameters()) < 60_000
+    assert table(text)["75%"][-1] == f"{row['parameters']:,}"
+    scored = torchfw.load(fashion / row["weights"], narrow=False)
+    torch.testing.assert_close(model(images), scored(images))
+
+
+def test_a_crafted_description_builds_and_imports_nothing(cli, fashion):
+    cli("export", fashion, "--out", "m.safetensors")
+    state, description = packed_file.read(Path("m.safetensors"))
+    Path("payload.py").write_text("open('ran', 'w')")
+    for change, message in [
+        ({"model": {"name": "payload.py"}}, "name: "),
+        ({"model": {"name": "cnn", "hidden": [10**9]}}, r"fc1.weight is \[128, 1568\] in the"),
+        ({"model": {"name": "resnet", "blocks": 10**9}}, "more layers than it has weights"),
+        ({"shape": [1, 10**6, 10**6]}, "shape.1: "),
+        ({"std": [0]}, "std.0: "),
+        ({"mean": [1, 2]}, "must agree"),
+        ({"classes": ["a"]}, "head.weight is"),
+    ]:
+        Path("bad.safetensors").write_bytes(packed_file.to_bytes(state, description | change))
+        with pytest.raises(ValueError, match=f"bad.safetensors holds no model .*{message}"):
+            torchfw.load("bad.safetensors")
+    assert not Path("ran").exists()
+    save_file(state, "plain.safetensors")
+    assert "not written by `torchfw export`" in cli.error("predict", "plain.safetensors", "a.png")

@@ -1,0 +1,60 @@
+"""The `torchfw` command. Each subcommand imports its own code, so that `--help` needs no torch."""
+
+import io
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.util import find_spec
+from typing import Any
+
+from torchfw.cli.arguments import parse
+from torchfw.training.errors import Interrupted, UserError
+
+_TRAIN_EXTRA = (
+    *("filelock", "matplotlib", "PIL", "pydantic", "safetensors"),
+    *("sklearn", "tensorboard", "torchvision", "tqdm", "yaml"),
+)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    args = parse(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Not every terminal can show every path.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    if missing := [module for module in _TRAIN_EXTRA if find_spec(module) is None]:
+        return _fail(f'{missing[0]} is missing; install the extra: pip install "torchfw[train]"')
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            args.run(args)
+        sys.stdout.flush()
+    except Interrupted as stop:
+        print(stop, file=sys.stderr)
+        return 128 + stop.signal
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # As in `torchfw predict ... | head`. Python would flush again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (UserError, OSError) as error:
+        return _fail(str(error))
+    except (MemoryError, RuntimeError) as error:
+        # torch's CPU allocator has no exception class of its own.
+        if isinstance(error, RuntimeError) and not re.search("(of|allocate) memory", str(error)):
+            raise
+        return _fail("out of memory; lower data.batch_size or data.image_size, or shrink the model")
+    return 0
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    from tqdm import tqdm
+
+    tqdm.write(f"torchfw: warning: {message}", file=sys.stderr)
+
+
+def _fail(message: str) -> int:
+    print(f"torchfw: error: {message}", file=sys.stderr)
+    return 1

@@ -1,0 +1,69 @@
+"""From parsed arguments to each command's code, which is imported only when it is run."""
+
+import argparse
+import os
+from pathlib import Path
+
+from torchfw.training.errors import UserError
+
+
+def train(args: argparse.Namespace) -> None:
+    from torchfw.training.run.command import train_command
+
+    train_command(*_config_and_overrides(args.words), out=args.out, resume=args.resume)
+
+
+def sweep(args: argparse.Namespace) -> None:
+    from torchfw.training.studies.sweep import sweep_command
+
+    config, overrides = _config_and_overrides(args.words)
+    if config is None:
+        raise UserError("a sweep needs a config file first, as in: torchfw sweep digits_sweep")
+    sweep_command(config, overrides, out=args.out, jobs=args.jobs)
+
+
+def prune(args: argparse.Namespace) -> None:
+    from torchfw.training.studies.prune import prune_command
+
+    prune_command(args.run_dir, args.sparsity, args.method, args.split, args.calibration, args.root)
+
+
+def report(args: argparse.Namespace) -> None:
+    from torchfw.training.studies.report import report_command
+
+    report_command(args.folders, out=args.out)
+
+
+def predict(args: argparse.Namespace) -> None:
+    from torchfw.training.use.predict import predict_command
+
+    predict_command(args.model, args.images, out=args.out)
+
+
+def evaluate(args: argparse.Namespace) -> None:
+    from torchfw.training.use.evaluate import evaluate_command
+
+    evaluate_command(args.model, args.folder, out=args.out)
+
+
+def export(args: argparse.Namespace) -> None:
+    from torchfw.training.use.export import export_command
+
+    export_command(args.model, args.out, root=args.root)
+
+
+def configs(_: argparse.Namespace) -> None:
+    package = Path(__file__).parents[1]
+    # A wheel holds the configs inside the package, and a checkout beside it.
+    folder = package if (package / "configs").is_dir() else package.parent
+    files = sorted(folder.glob("configs/*.yaml"))
+    width = max(len(file.stem) for file in files)
+    for file in files:
+        comments = (line for line in file.read_text("utf-8").splitlines() if line.startswith("#"))
+        print(f"{file.stem:{width}}  {next(comments, '').lstrip('# ')}")
+
+
+def _config_and_overrides(words: list[str]) -> tuple[str | None, list[str]]:
+    if words and ("=" not in words[0] or os.path.isfile(os.path.expanduser(words[0]))):
+        return words[0], words[1:]
+    return None, words

@@ -1,0 +1,28 @@
+"""A finished model in use: load, predict, evaluate and export. None needs the training data."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torchfw.training.use.classifier import Classifier
+
+
+def load(path: str | os.PathLike[str], *, narrow: bool = True) -> "Classifier":
+    """A trained classifier, in eval mode on the CPU. It needs no training data and runs no code.
+
+    It takes N×C×H×W floats from 0 to 1, returns logits, and names them in `.classes`.
+
+    Args:
+        path: A run folder, a file that `torchfw prune` wrote, or an exported `.safetensors` file.
+        narrow: Take out zero filters and factor layers of low rank, which keeps the outputs. With
+            `False`, `.network` has the layers and the weights that were stored.
+    """
+    # Only now, so that `from torchfw import *` works without the extra.
+    try:
+        from torchfw.training.use.loading import load_model
+
+        return load_model(Path(path).expanduser(), narrow=narrow)
+    except ModuleNotFoundError as error:
+        error.add_note('torchfw.load needs an extra: pip install "torchfw[train]"')
+        raise

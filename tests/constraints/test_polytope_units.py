@@ -98,8 +98,9 @@ def test_empty_and_unbounded_sets_are_refused_in_any_unit(unit):
         (([[1, 1]], [2e9 + 1], None, None, (1e9, None)), [-1, -2], [1e9, 1e9 + 1]),
         ((None, None, None, None, (-1e25, 1e25)), [1, -1], [-1e25, 1e25]),
         (([[-2, 1]], [0], None, None, [(0, 1e10), (0, 1)]), [1, -1], [0.5, 1]),
+        (([[0, 1, 1]], [1], None, None, [(0, 1e15), (0, 1), (0, 1)]), [1, -1.01, -1], [0, 1, 0]),
     ],
-    ids=["idle", "1e30 as none", "cos 90°", "nearly zero", "far from 0", "huge", "one wide"],
+    ids=["idle", "1e30 as none", "cos 90°", "nearly 0", "far from 0", "huge", "wide", "wider"],
 )
 def test_a_stray_magnitude_does_not_set_the_unit(arguments, cost, vertex):
     found = Polytope(*arguments).lmo(torch.tensor(cost, dtype=torch.float64))

@@ -77,7 +77,9 @@ class LinearProgram:
     def minimise(self, cost: np.ndarray, fixed: np.ndarray | None = None) -> np.ndarray:
         """A vertex of least cost. Entries of `fixed` that are not NaN keep their value."""
         a, b, c, d, limits = self._parts(len(cost), fixed)
-        point = _optimum(cost * self.units, a, b, c, d, limits)
+        # A wide entry's cost must not drown a narrow one's.
+        faint = 1e6 * abs(cost).max() * self.units.min()
+        point = _optimum(cost * self.units, a, b, c, d, limits, faint)
         if point is None and fixed is not None:
             # The fixed entries sit a rounding error outside; the rest may still keep to the set.
             return self.nearest(np.nan_to_num(fixed), None)
@@ -146,9 +148,12 @@ class LinearProgram:
             raise ValueError("the polytope is unbounded: add constraints or finite bounds")
 
 
-def _optimum(cost: np.ndarray, a: Any, b: Any, c: Any, d: Any, limits: Any) -> np.ndarray | None:
+def _optimum(
+    cost: np.ndarray, a: Any, b: Any, c: Any, d: Any, limits: Any, faint: float = np.inf
+) -> np.ndarray | None:
     # HiGHS takes no tolerance below 1e-10, which a certificate would notice on a cost of order 1.
-    cost = 1e4 * cost / _power_of_two(abs(cost).max())
+    largest = abs(cost).max()
+    cost = 1e4 * cost / _power_of_two(np.clip(faint, largest / 1e12, largest))
     # Magnifying the set tightens the tolerance too, until rounding errors make it look empty.
     smallest = abs(np.r_[b, d]).min(where=np.r_[b, d] != 0, initial=1)
     for zoom in np.unique(_power_of_two(np.array([0, 1e4, 1 / smallest.clip(1e-15, 1e-4)])))[::-1]:

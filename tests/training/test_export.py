@@ -3,6 +3,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 import torch
@@ -73,6 +74,14 @@ def test_zero_filters_from_training_are_narrowed_in_both_exports(cli):
     rows = table(cli("export", "run", "--out", "out/m.onnx"))
     assert int(rows["after"][2]) < 0.5 * int(rows["before"][2])
     assert rows["after"][-1] == rows["before"][-1]
+
+    whole = table(cli("export", "run", "--out", "whole.onnx", "--no-narrow"))
+    assert whole["after"][2] == rows["before"][2]
+    for file, widths in (("whole.onnx", [6, 6]), ("out/m.onnx", [3, 3])):
+        kernels = [
+            list(t.dims[:2]) for t in onnx.load(file).graph.initializer if t.dims[2:] == [3, 3]
+        ]
+        assert max(kernels) == widths
 
     packed, session = torchfw.load("m.safetensors"), onnxruntime.InferenceSession("out/m.onnx")
     assert packed.network.head.in_features == 3

@@ -108,6 +108,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add = command("export", commands.export, "save a model as one small file, or as ONNX")
     add("model", **model)
     add("--out", **file, required=True, help="a .safetensors or .onnx file")
+    add("--no-narrow", action="store_true", help="in ONNX, keep zero filters and low-rank layers")
     add("--root", **root)
 
     # argparse stops collecting positionals at the first flag; overrides may follow one.

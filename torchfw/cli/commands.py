@@ -49,7 +49,7 @@ def evaluate(args: argparse.Namespace) -> None:
 def export(args: argparse.Namespace) -> None:
     from torchfw.training.use.export import export_command
 
-    export_command(args.model, args.out, root=args.root)
+    export_command(args.model, args.out, root=args.root, narrow=not args.no_narrow)
 
 
 def configs(_: argparse.Namespace) -> None:

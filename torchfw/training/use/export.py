@@ -23,14 +23,16 @@ Function = Callable[[Tensor], Tensor]
 
 
 @torch.no_grad()
-def export_command(source: Path, out: Path, root: Path | None = None) -> None:
+def export_command(source: Path, out: Path, root: Path | None = None, narrow: bool = True) -> None:
     if out.suffix.lower() not in (".onnx", ".safetensors"):
         raise UserError(f"--out: {out} must end in .onnx or .safetensors")
     if is_onnx := out.suffix.lower() == ".onnx":
         require_onnx()
+    elif not narrow:
+        raise UserError("--no-narrow is for .onnx; a packed file always holds the whole layers")
     model = load_model(source, narrow=False)
     make_room(out)
-    narrowed, left_alone = model.narrowed()
+    narrowed, left_alone = model.narrowed() if narrow else (model, {})
     content = to_onnx(narrowed) if is_onnx else to_packed(model)
     exported = from_onnx(content) if is_onnx else _from_packed(content)
     difference = max(_difference(model, exported, count) for count in (1, 5))
@@ -66,7 +68,10 @@ def _difference(model: Classifier, exported: Function, count: int) -> float:
     expected = model(images)
     difference = float((exported(images) - expected).abs().max())
     if not difference <= 1e-4 * max(1.0, float(expected.abs().max())):
-        raise UserError(f"the export's logits would be off by {difference:.2g}; nothing was saved")
+        raise UserError(
+            f"the export's logits would be off by {difference:.2g}, so nothing was saved; "
+            "if the model only magnifies rounding, try .safetensors, or .onnx with --no-narrow"
+        )
     return difference
 
 

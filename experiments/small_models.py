@@ -7,14 +7,18 @@ The weights are random with the structure imposed, since neither figure depends 
 
 import statistics
 import time
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
-from torchfw import narrow, prune
-from torchfw.compress.packed_file import to_bytes
+from torchfw import prune
 from torchfw.training.config.schema import ModelConfig
 from torchfw.training.run.models import build_model
+from torchfw.training.use.classifier import Classifier
+from torchfw.training.use.description import Description
+from torchfw.training.use.loading import to_packed
+from torchfw.training.use.onnx_file import from_onnx, to_onnx
 
 
 def largest(weight: Tensor, share: float) -> Tensor:
@@ -41,7 +45,7 @@ STRUCTURES = {
 }
 
 
-def make(structure: str, shape: tuple[int, int, int], **config: object) -> list[nn.Module]:
+def make(structure: str, shape: tuple[int, int, int], **config: object) -> list[Classifier]:
     """A dense model, and one with the structure. As in training, small layers and the last stay."""
     models = []
     for _ in range(2):
@@ -52,25 +56,27 @@ def make(structure: str, shape: tuple[int, int, int], **config: object) -> list[
         models[-1].eval()
     dense, model = models
     if (impose := STRUCTURES[structure]) is None:
-        return [dense, prune(model, 0.9, method="low_rank").model]
+        model = prune(model, 0.9, method="low_rank").model
     for name, weight in model.named_parameters():
         large = weight.numel() >= 1000 or impose is half_the_filters
-        if weight.ndim > 1 and large and not name.startswith("head"):
+        if impose and weight.ndim > 1 and large and not name.startswith("head"):
             weight.copy_(impose(weight))
-    return [dense, model]
+    levels = {"mean": [120] * shape[0], "std": [60] * shape[0]}
+    description = Description(
+        model=config, data="folder", classes=[*"0123456789"], shape=shape, side=shape[1], **levels
+    )
+    return [Classifier(description, network) for network in (dense, model)]
 
 
 def times_smaller(structure: str) -> float:
     dense, model = make(structure, (1, 28, 28), name="cnn")
-    return sum(w.nbytes for w in dense.parameters()) / len(to_bytes(model.state_dict(), {}))
+    return sum(w.nbytes for w in dense.parameters()) / len(to_packed(model))
 
 
-def times_faster(structure: str, batch: int, **config: object) -> float:
-    dense, model = make(structure, (3, 32, 32), **config)
-    inputs = torch.randn(batch, 3, 32, 32)
-    models, times = (dense, narrow(model, inputs[:2]).model), ([], [])
-    end = time.perf_counter() + 1.5
-    while time.perf_counter() < end or len(times[0]) < 12:  # They take turns.
+def times_faster(models: Sequence[Callable[[Tensor], Tensor]], batch: int) -> float:
+    inputs, times = torch.rand(batch, 3, 32, 32), ([], [])
+    end = time.perf_counter() + 0.7
+    while time.perf_counter() < end or len(times[0]) < 9:  # They take turns.
         for contender, seconds in zip(models, times, strict=True):
             start = time.perf_counter()
             contender(inputs)
@@ -88,9 +94,13 @@ def main() -> None:
         "ResNet-20": {"name": "resnet"},
     }
     for title, config in networks.items():
-        print(f"{title}, times faster at batch 1, 16 and 128")
+        print(f"{title}, times faster at batch 1, 16 and 128: in torch, then in onnxruntime")
+        baseline = from_onnx(to_onnx(make("binary", (3, 32, 32), **config)[0]))
         for structure in ("half the filters", "low rank, 90% saved", "98% zeros"):
-            ratios = (times_faster(structure, batch, **config) for batch in (1, 16, 128))
+            dense, model = make(structure, (3, 32, 32), **config)
+            small, _ = model.narrowed()
+            pairs = (dense, small), (baseline, from_onnx(to_onnx(small)))
+            ratios = (times_faster(pair, batch) for pair in pairs for batch in (1, 16, 128))
             print(f"  {structure:24}" + "".join(f"{ratio:6.2f}" for ratio in ratios), flush=True)
 
 

@@ -68,6 +68,7 @@ def _constraint(value: Any) -> dict[str, Any] | None:
 
 _number = BeforeValidator(_numbers)
 listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+or_null = BeforeValidator(lambda value: None if value == [] else value)
 or_empty = BeforeValidator(lambda value: [] if value is None else value)
 l2_if_untyped = BeforeValidator(lambda v: {"type": "l2"} | v if isinstance(v, dict) else v)
 
@@ -77,6 +78,7 @@ Natural = Annotated[int, Field(ge=0, lt=2**63), _number]
 Amount = Annotated[float, Field(ge=0, le=1e30, allow_inf_nan=False), _number]
 Positive = Annotated[Amount, Field(gt=0)]
 Share = Annotated[float, Field(ge=0, lt=1, allow_inf_nan=False), _number]
+Level = Annotated[float, Field(ge=0, le=1, allow_inf_nan=False), _number]
 PlainConstraint = Annotated[dict[str, Any] | None, BeforeValidator(_constraint)]
 
 

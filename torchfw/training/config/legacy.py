@@ -9,6 +9,8 @@ from typing import Any
 from torchfw.training.config.document import Document
 
 KEY = "data.legacy"
+# What a release did before it had these keys.
+_IMPLIED = {KEY: True} | dict.fromkeys(("model.weights", "model.freeze", "model.mean", "model.std"))
 
 # Every config that torchfw saves spells these out, which no person would.
 _ALWAYS_SAVED = {
@@ -34,4 +36,4 @@ def assume_legacy(document: Document) -> None:
 
 def with_legacy_key(stored: dict[str, Any]) -> dict[str, Any]:
     """The settings of a checkpoint or sweep, whichever release stored them."""
-    return stored | {KEY: stored.get(KEY, True)}
+    return _IMPLIED | stored

@@ -14,6 +14,7 @@ from torchfw.training.config.document import Document, read_document
 from torchfw.training.config.fields import (
     Amount,
     Count,
+    Level,
     Natural,
     PlainConstraint,
     Positive,
@@ -24,13 +25,16 @@ from torchfw.training.config.fields import (
     listed,
     one_of,
     or_empty,
+    or_null,
     validate,
 )
 from torchfw.training.config.legacy import assume_legacy, was_saved_by_torchfw
+from torchfw.training.config.weights import resolve_weights
 from torchfw.training.errors import UserError, check_version
 
 VERSION = 1
 OWN_MODELS = ("linear", "mlp", "cnn", "resnet")
+FOLDER_IMAGE_SIZE = 64
 # These say where and how a run is carried out, not which run it is.
 INCIDENTAL = ("data.root", "train.device", "train.checkpoint_every")
 
@@ -65,7 +69,8 @@ class DataConfig(Section):
     @model_validator(mode="after")
     def _resolve(self) -> Self:
         if self.name == "folder" and self.image_size is None:
-            self.image_size = 64
+            self.image_size = FOLDER_IMAGE_SIZE
+            self.model_fields_set.discard("image_size")  # It is still the default.
         return self
 
 
@@ -84,6 +89,10 @@ class ModelConfig(Section):
     hidden: Annotated[list[Count], listed] = Field(default=[300, 100])
     blocks: Count = 3
     init_scale: Positive = 1.0
+    weights: Annotated[str, Field(min_length=1)] | None = None
+    freeze: Annotated[Annotated[list[str], listed] | None, or_null] = None
+    mean: Annotated[list[Level], listed] | None = None
+    std: Annotated[list[Annotated[Level, Field(gt=0)]], listed] | None = None
 
     only_for: ClassVar = {
         "channels": ("cnn", "resnet"),
@@ -97,6 +106,12 @@ class ModelConfig(Section):
             self.hidden = [128]
         if self.name == "resnet" and "channels" not in self.model_fields_set:
             self.channels = [16, 32, 64]
+        if self.weights:
+            self.weights = resolve_weights(self.weights, self.name)
+        if (self.mean, self.std) != (None, None) and not all(
+            len(values or ()) in (1, 3) for values in (self.mean, self.std)
+        ):
+            raise ValueError("give both mean and std, each as one number or three")
         return self
 
 
@@ -170,6 +185,12 @@ class Config(Section):
     model: ModelConfig = Field(default_factory=ModelConfig)
     train: TrainConfig = Field(default_factory=TrainConfig)
     optimizer: OptimizerConfig = Field(default_factory=OptimizerConfig)
+
+    @model_validator(mode="after")
+    def _resolve(self) -> Self:
+        if self.model.weights and "image_size" not in self.data.model_fields_set:
+            self.data.image_size = None  # The run takes it from the weights when it starts.
+        return self
 
     def to_yaml(self) -> str:
         return yaml.safe_dump(self.model_dump(), sort_keys=False, allow_unicode=True)

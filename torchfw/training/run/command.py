@@ -12,6 +12,8 @@ from torchfw.training.config.schema import Config, load_config, require_same
 from torchfw.training.errors import DeadEnd, Interrupted, UserError
 from torchfw.training.run import storage
 from torchfw.training.run.console import Console
+from torchfw.training.run.finetune.source import read_source
+from torchfw.training.run.finetune.start import start_from, with_image_size
 from torchfw.training.run.logs import Logs, hyperparameter_columns, hyperparameters
 from torchfw.training.run.storage import CHECKPOINT, CONFIG, PREVIOUS, SUMMARY, shell_word
 from torchfw.training.run.trainer import Trainer
@@ -45,27 +47,42 @@ def train(
     in_sweep: bool = False,
 ) -> None:
     """Carry a run to its end. `out` is its folder, or a function that makes one."""
-    has_begun = resume and isinstance(out, Path) and storage.has_progress(out)
+    begun = out if resume and isinstance(out, Path) and storage.has_progress(out) else None
     # Trials that join a sweep of release 0.1.0 may do whatever its others did.
-    preflight = not (has_begun or (in_sweep and config.data.legacy))
-    trainer = Trainer(config, world, preflight)  # First, so that a faulty setup leaves no folder.
+    preflight = not (begun or (in_sweep and config.data.legacy))
+    # First, so that a faulty setup leaves no folder.
+    trainer, notes = _set_up(config, world, begun, preflight)
     console = Console(trainer)
     folder = out if isinstance(out, Path) else world.on_first(out)
     with ExitStack() as stack:
         world.on_first(lambda: stack.enter_context(storage.claim(folder)))
-        summary, checkpoint = world.on_first(lambda: _open(folder, config, resume))
+        summary, checkpoint = world.on_first(lambda: _open(folder, trainer.config, resume))
         if summary:
             console.say(f"{folder} is already finished.")
         else:
             if checkpoint:
                 trainer.load_state_dict(checkpoint)
-            console.opening(folder, resume)
+            console.opening(folder, resume, notes)
             stoppable = on_stop_signal(lambda number: _ask_to_stop(trainer, number))
             with _advice(folder, world), stoppable, console.progress_bar():
                 world.on_first(lambda: _start_logs(trainer, folder, checkpoint, in_sweep))
                 _fit(trainer, folder, console)
                 summary = world.on_first(lambda: _finish(trainer, folder))
         console.closing(folder, summary)
+
+
+def _set_up(
+    config: Config, world: World, begun: Path | None, preflight: bool
+) -> tuple[Trainer, list[str]]:
+    """A trainer, and what to say of `model.weights`. A run that has `begun` does not read them."""
+    if not config.model.weights:
+        return Trainer(config, world, preflight), []
+    if begun:
+        side = load_config(begun / CONFIG).data.image_size if (begun / CONFIG).exists() else None
+        return Trainer(with_image_size(config, side), world, preflight), []
+    source = read_source(config.model, world)
+    trainer = Trainer(with_image_size(config, source.side), world, preflight)
+    return trainer, start_from(source, trainer.config, trainer.model, trainer.data)
 
 
 def _fit(trainer: Trainer, folder: Path, console: Console) -> None:

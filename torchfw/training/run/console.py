@@ -33,7 +33,7 @@ class Console:
             tqdm.write(line)
             sys.stdout.flush()
 
-    def opening(self, folder: Path, resume: bool) -> None:
+    def opening(self, folder: Path, resume: bool, notes: list[str]) -> None:
         trainer = self.trainer
         config, data, world = trainer.config, trainer.data, trainer.world
         method = config.optimizer.name
@@ -49,6 +49,10 @@ class Console:
             f"{len(data.train):,} training, "
             f"{len(data.val):,} validation and {len(data.test):,} test images"
         )
+        for note in notes:
+            self.say(note)
+        if frozen := [weight.numel() for weight in trainer.weights if not weight.requires_grad]:
+            self.say(f"Frozen: {sum(frozen):,} parameters; {size - sum(frozen):,} are trained")
         if trainer.progress.step:
             self.say(f"Resuming {folder} from step {trainer.progress.step}")
         elif resume:

@@ -3,9 +3,9 @@
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from torchfw.training.data.splits import Data, Split
+from torchfw.training.run.freezing import live_batch_norms
 from torchfw.training.run.world import World
 
 
@@ -30,9 +30,8 @@ def fill_gradients(model: nn.Module, data: Data, split: Split, world: World) -> 
     """
     saved = [buffer.clone() for buffer in model.buffers()]
     model.eval()
-    for module in model.modules():
-        if isinstance(module, _BatchNorm):
-            module.train()
+    for module in live_batch_norms(model):
+        module.train()
     model.zero_grad()
     for inputs, labels in data.load(split, world.share(data.in_order(split))):
         (F.cross_entropy(model(inputs), labels, reduction="sum") / len(split)).backward()
@@ -42,9 +41,9 @@ def fill_gradients(model: nn.Module, data: Data, split: Split, world: World) -> 
 
 
 def gradients(model: nn.Module) -> list[Tensor]:
-    """Every gradient, with zeros where this rank has none, so that ranks can add them up."""
+    """Each trained tensor's gradient, zero where this rank has none, for the ranks to add up."""
     found = []
-    for weight in model.parameters():
+    for weight in filter(lambda weight: weight.requires_grad, model.parameters()):
         if weight.grad is None:
             weight.grad = torch.zeros_like(weight)
         found.append(weight.grad)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchfw.training.config.schema import ModelConfig
 from torchfw.training.errors import UserError
+from torchfw.training.run.freezing import freeze
 
 Shape = tuple[int, int, int]  # channels, height, width
 Layers = dict[str, nn.Module]
@@ -30,6 +31,7 @@ def build_model(config: ModelConfig, shape: Shape, classes: int) -> nn.Module:
         for weight in model.parameters():
             if weight.ndim > 1:
                 weight.mul_(config.init_scale)
+    freeze(model, config.freeze)
     # Convolution and pooling run much faster in this layout, on a CPU too.
     return model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
@@ -97,11 +99,16 @@ def _resnet(depth: int, channels: list[int], blocks: int, classes: int) -> nn.Mo
 
 
 def _torchvision(name: str, shape: Shape, classes: int) -> nn.Module:
-    from torchvision.models import get_model
+    from torchvision.models import get_model, get_model_weights
 
     options: dict[str, Any] = {"num_classes": classes}
     if name in ("googlenet", "inception_v3"):
         options |= {"aux_logits": False, "init_weights": True}
+    # A ViT is built for one size of image, and some of its pretrained weights are not for 224.
+    if name.startswith("vit_") and shape[1:] in [
+        w.meta["min_size"] for w in get_model_weights(name)
+    ]:
+        options["image_size"] = shape[1]
     model = get_model(name, **options)
     # A hook and not a wrapper, so that the weights load into torchvision's own class.
     model.register_forward_pre_hook(lambda _, inputs: inputs[0].expand(-1, 3, -1, -1))

@@ -33,7 +33,10 @@ def build_optimizer(config: OptimizerConfig, model: nn.Module) -> Any:
 
 
 def _groups(config: OptimizerConfig, model: nn.Module) -> list[dict[str, Any]]:
-    """One group for each entry of `optimizer.groups`, then one for the remaining tensors."""
+    """One group for each entry of `optimizer.groups`, then one for the remaining tensors.
+
+    Frozen tensors are in none, so they take up no room in a joint set.
+    """
     remaining = dict(model.named_parameters())
     names = list(remaining)
     groups = []
@@ -48,9 +51,10 @@ def _groups(config: OptimizerConfig, model: nn.Module) -> list[dict[str, Any]]:
         taken = [name for name in remaining if any(fnmatchcase(name, p) for p in group.match)]
         options = group.model_dump(exclude={"match", *config.ignored()})
         groups.append(options | {"params": [(name, remaining.pop(name)) for name in taken]})
-    if remaining:
-        groups.append({"params": list(remaining.items())})
-    return groups
+    groups.append({"params": list(remaining.items())})
+    for options in groups:
+        options["params"] = [(name, w) for name, w in options["params"] if w.requires_grad]
+    return [options for options in groups if options["params"]]
 
 
 def lr_factor(config: TrainConfig, step: int, steps_per_epoch: int) -> float:

@@ -15,6 +15,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torchfw.training.config.schema import Config
 from torchfw.training.data.splits import Data, stored_side
 from torchfw.training.errors import UserError
+from torchfw.training.run.freezing import is_frozen, live_batch_norms
 from torchfw.training.run.models import build_model
 from torchfw.training.run.world import World
 
@@ -22,7 +23,8 @@ from torchfw.training.run.world import World
 def check_settings(config: Config) -> None:
     """What the config shows by itself."""
     data, train = config.data, config.train
-    if data.crop >= (side := stored_side(data)):
+    is_sized = data.name != "folder" or data.image_size  # If not, model.weights will decide.
+    if is_sized and data.crop >= (side := stored_side(data)):
         raise UserError(
             f"data.crop: a shift of {data.crop} pixels can leave nothing of a {side}×{side} image; "
             f"it is the padding and not the size of the crop, so try {max(1, side // 8)}"
@@ -40,7 +42,7 @@ def check_fit(config: Config, world: World, data: Data) -> None:
     share = batch // world.size
     if config.data.image_size:
         _check_memory(config, world, data, max(share, 1))
-    if share < 2 and any(isinstance(m, _BatchNorm) for m in _outline(config, data).modules()):
+    if share < 2 and live_batch_norms(_outline(config, data)):
         key = "data.batch_size"
         if batch < config.data.batch_size:
             key = "data.subset" if batch == config.data.subset else "data.root"
@@ -72,15 +74,20 @@ def _step_bytes(config: Config, data: Data, batch: int) -> int:
     """The weights, and then their gradients or the layers' inputs, which backward needs."""
     model = _outline(config, data).eval()
     inputs: dict[int, Tensor] = {}
+    # Backward may never reach a pooling layer that follows frozen ones.
+    pooling = () if config.model.freeze else (nn.MaxPool2d,)
     for module in model.modules():
-        if isinstance(module, nn.Linear | nn.Conv2d | nn.MaxPool2d | _BatchNorm):
+        if isinstance(module, (nn.Linear, nn.Conv2d, _BatchNorm, *pooling)) and not is_frozen(
+            module
+        ):
             module.register_forward_pre_hook(lambda _, x: inputs.update({id(x[0]): x[0]}))
     # If the model cannot take these images, building the real one says why.
     with suppress(RuntimeError, AssertionError, ValueError), torch.no_grad():
         model(torch.empty(1, *data.shape, device="meta"))
     width = 2 if config.train.precision == "bfloat16" else 4
     weights = sum(weight.nbytes for weight in model.parameters())
-    return weights + max(weights, width * batch * sum(x.numel() for x in inputs.values()))
+    gradients = sum(weight.nbytes for weight in model.parameters() if weight.requires_grad)
+    return weights + max(gradients, width * batch * sum(x.numel() for x in inputs.values()))
 
 
 def _outline(config: Config, data: Data) -> nn.Module:

@@ -18,8 +18,10 @@ from torch import Tensor
 
 from torchfw.monitor import log_optimizer
 from torchfw.training.config.schema import Config
-from torchfw.training.data.splits import Data, derive_seed
+from torchfw.training.data.splits import derive_seed
 from torchfw.training.errors import DeadEnd, UserError
+from torchfw.training.run.freezing import set_training_mode
+from torchfw.training.run.inputs import Inputs
 from torchfw.training.run.logs import Logs
 from torchfw.training.run.measure import evaluate, fill_gradients, gradients
 from torchfw.training.run.models import build_model
@@ -41,12 +43,16 @@ class Progress:
 
 class Trainer:
     def __init__(self, config: Config, world: World, preflight: bool = False) -> None:
-        """`preflight` refuses settings that cannot be meant, which is for a new run."""
+        """`preflight` refuses settings that cannot be meant, which is for a new run.
+
+        It does not read `model.weights`, which a stored run must outlive: `command.train` does.
+        """
         self.config, self.world = config, world
         if preflight:
             check_settings(config)
         check = partial(check_fit, config, world) if preflight else None
-        self.data = data = Data(config.data, world.device, before_decoding=check)
+        self.data = data = Inputs(config.data, world.device, before_decoding=check)
+        data.normalize_for(config.model)
         # Batch norm needs two images on each rank, so a last batch with fewer is left out.
         self.batches = data.in_order(data.train, smallest=2 * world.size)
         if len(self.batches[0]) < world.size:
@@ -90,7 +96,7 @@ class Trainer:
             order, moves = self.data.shuffle(derive_seed(self.config.seed, "epoch", epoch))
             batches = [order[batch] for batch in self.batches[done:]]
             loaded = self.data.load(self.data.train, list(map(self.world.share, batches)), moves)
-            self.model.train()
+            set_training_mode(self.model)
             for batch, (inputs, labels) in zip(batches, loaded, strict=True):
                 try:
                     self._step(inputs, labels, len(batch))
@@ -212,6 +218,7 @@ class Trainer:
         self.progress = Progress(**state["progress"])
 
     def load_model(self, state: dict[str, Any]) -> None:
+        self.data.restore(state["data"])
         for key, now in self.data.description().items():
             if now != (before := state["data"].get(key)):
                 raise UserError(

@@ -1,0 +1,100 @@
+"""What `model.weights` names: its tensors, and as much as is known of how they were trained."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from torchfw.training.config.schema import OWN_MODELS, ModelConfig
+from torchfw.training.config.weights import is_published
+from torchfw.training.errors import UserError, check_version
+from torchfw.training.run import storage
+from torchfw.training.run.finetune import files, published
+from torchfw.training.run.world import World
+from torchfw.training.use.class_names import published_names
+from torchfw.training.use.description import Description
+from torchfw.training.use.loading import load_model, run_of
+
+
+@dataclass
+class Source:
+    """What the file does not tell is None."""
+
+    state: dict[str, Tensor]
+    classes: list[str] | None = None
+    side: int | None = None
+    mean: list[float] | None = None  # for each channel, in levels from 0 to 255
+    std: list[float] | None = None
+    is_guess: bool = False  # whether side, mean and std are only the usual ones for the network
+    model: dict[str, Any] | None = None  # the `model` block of the run that trained it
+
+
+def read_source(model: ModelConfig, world: World) -> Source:
+    assert model.weights
+    try:
+        if not is_published(model.weights):
+            return _read(Path(model.weights), model.name)
+        release = published.releases(model.name)[model.weights]
+        world.on_first(lambda: published.fetch(release))  # One download for each machine's ranks
+        return _read(published.fetch(release), model.name)
+    except (UserError, OSError) as error:
+        raise UserError(f"model.weights: {error}") from None
+
+
+def class_names(description: Description) -> list[str]:
+    """Names that tell data sets apart: Fashion-MNIST's class 3 is not MNIST's."""
+    return published_names(description) or description.classes
+
+
+def _read(path: Path, model: str) -> Source:
+    if not path.exists():
+        raise UserError(
+            f"{path} does not exist; give a run folder, a weights file, or DEFAULT for "
+            "torchvision's pretrained weights"
+        )
+    if path.is_dir() or (path.parent.name == "pruned" and run_of(path)):
+        return _from_torchfw(path)
+    if files.is_safetensors(path):
+        content, metadata = files.read_safetensors(path)
+        if "torchfw" in metadata:
+            return _from_torchfw(path)
+    else:
+        content = files.read_torch(path)
+        if isinstance(content, dict) and {"version", "settings", "data", "logs"} <= content.keys():
+            return _from_checkpoint(content, path)
+    state = files.find_state_dict(content, path)
+    return Source(state) if model in OWN_MODELS else _for_torchvision(state, path, model)
+
+
+def _from_torchfw(path: Path) -> Source:
+    model = load_model(path, narrow=False)
+    return _described(model.network.state_dict(), model.description)
+
+
+def _from_checkpoint(checkpoint: dict[str, Any], path: Path) -> Source:
+    """A run's checkpoint describes itself, wherever it lies and whatever it is called."""
+    check_version(checkpoint["version"], storage.VERSION, path)
+    try:
+        description = Description.of_run(checkpoint["settings"], checkpoint["data"])
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise UserError(f"{path} is damaged (its settings describe no model)") from None
+    return _described(files.find_state_dict(checkpoint, path), description)
+
+
+def _described(state: dict[str, Tensor], about: Description) -> Source:
+    return Source(
+        state, class_names(about), about.shape[1], about.mean, about.std, model=about.model
+    )
+
+
+def _for_torchvision(state: dict[str, Tensor], path: Path, model: str) -> Source:
+    """A file under its published name is that release. Any other most likely descends from one."""
+    releases = published.releases(model)
+    release = next((r for r in releases if published.file_name(r) == path.name), None)
+    return Source(
+        published.modern_names(state),
+        release and release.meta.get("categories"),
+        *published.expected_input(model, release or releases.DEFAULT),
+        is_guess=release is None,
+    )

@@ -1,7 +1,10 @@
 """Small models and loops for the optimizer's tests."""
 
+import contextlib
 import copy
 import io
+import sys
+from unittest import mock
 
 import torch
 from torch import nn
@@ -48,6 +51,28 @@ def through_a_file(state):
     torch.save(state, file)
     file.seek(0)
     return torch.load(file, weights_only=True)
+
+
+@contextlib.contextmanager
+def small_chunks():
+    """Tiny tensors are then cut up and streamed, as those of a large model are."""
+    with (
+        mock.patch("torchfw.optim.portable.chunk.CHUNK", 8),
+        mock.patch("torchfw.optim.portable.chunk._line_width", return_value=4),
+        mock.patch("torchfw.constraints.layout.MEMORY", 12),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def like_a_device(widest=torch.float64):
+    """The portable path as an accelerator runs it: no look at a value to take a shortcut."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("torchfw.")]
+    with contextlib.ExitStack() as stack:
+        for name, fake in (("on_host", lambda x: False), ("widest_dtype", lambda device: widest)):
+            for module in (module for module in modules if name in vars(module)):
+                stack.enter_context(mock.patch.object(module, name, fake))
+        yield
 
 
 def twins(params):

@@ -63,7 +63,7 @@ def memory(constraint: dict[str, Any], weights: list[torch.Tensor], grads: Any) 
     optimizer.step()
     growth = max(0, resident("VmHWM") - before)
     state = sum(value.nbytes for entry in optimizer.state.values() for value in entry.values())
-    scratch = sum(job.scratch.nbytes for job in optimizer._groups()[0].plan.jobs)
+    scratch = sum(job.scratch.nbytes for job in optimizer._groups()[0].fused_jobs[1])
     largest = max(weight.nbytes for weight in weights)
     return [state / sum(weight.nbytes for weight in weights), (scratch + growth) / largest]
 

@@ -8,7 +8,7 @@ import torch
 from sklearn.datasets import load_digits
 
 import torchfw as fw
-from torchfw.constraints import as_constraint
+from torchfw.constraints import as_constraint, iterations
 
 
 @pytest.mark.parametrize(
@@ -46,12 +46,25 @@ def test_iterative_oracles_are_feasible_and_nearly_optimal(ball, order, dual, sh
     matrices = list(real_gradients())
     matrices += [torch.randn(shape) for shape in [(64, 64), (300, 300), (40, 900), (500, 70)]]
     matrices += [torch.randn(100, 3) @ torch.randn(3, 400), torch.eye(50), torch.ones(60, 90)]
+    # In bfloat16, the rounding errors of equal entries add up.
+    matrices += [torch.full((200, 256), c) for c in torch.linspace(1, 2, 9)] + [torch.eye(130)]
+    matrices += [torch.ones(256, 256).triu(), torch.randn(2048, 1) * torch.randn(150)]
     rng = torch.get_rng_state()
     for d in matrices:
         v, d = ball.lmo(d).double(), d.double()
         assert torch.linalg.matrix_norm(v, order) <= 1 + 1e-5
         assert -(d * v).sum() >= share * torch.linalg.matrix_norm(d, dual)
     assert torch.equal(torch.get_rng_state(), rng)
+
+
+def test_the_polynomials_lift_singular_values_towards_one_and_never_past_it():
+    sigma = torch.logspace(math.log10(0.0015), 0, 100_000, dtype=torch.float64)
+    for a, b, c in iterations.QUINTICS:
+        sigma = torch.cat([sigma, sigma.max() * torch.tensor([1.02, 1.039])])  # after rounding
+        sigma = a * sigma + b * sigma**3 + c * sigma**5
+        assert sigma.max() < 1.001
+    x = iterations.STRETCH * sigma
+    assert (1.5 * x - 0.5 * x**3).min() > 0.98
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import sys
 import traceback
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -19,17 +20,18 @@ import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import CPUOffloadPolicy, fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from helpers import close, same_bits, through_a_file
+from helpers import close, same_bits, small_chunks, through_a_file
 from sets import Diamond
 
 import torchfw as fw
+from torchfw.constraints import matrix
 
 OPTIONS = {"lr": 0.05, "momentum": 0.9, "weight_decay": 0.01}
 FOUR = [{"type": "l1"}, {"type": "l2"}, {"type": "linf"}, {"type": "k_sparse", "fraction": 0.2}]
@@ -159,6 +161,30 @@ def collectives_do_not_grow_or_gather(folder):
             seen.append(collectives.calls)
         assert seen[0] == seen[1], constraint
         assert set(seen[0]) == {"c10d.allreduce_.default"}
+
+
+def each_matrix_is_worked_on_by_one_rank(folder):
+    model = sharded(network(depth=4))
+    matrices = [param for param in model.parameters() if param.shape == (5, 5)]
+    optimizer = fw.SFW(matrices, constraint=fw.SpectralBall(), **OPTIONS)
+    with mock.patch.object(matrix, "polar_factor", wraps=matrix.polar_factor) as polar_factor:
+        train(model, optimizer, range(1))
+    assert [call.args[0].shape for call in polar_factor.call_args_list] == [(2, 5, 5)]
+
+
+def sets_may_span_many_chunks(folder):
+    with small_chunks():
+        match_one_process(sharded, [*UNGATHERED[::2], *GATHERED])
+
+
+def offloaded_shards_keep_their_momentum(folder):
+    policy = CPUOffloadPolicy(pin_memory=False)
+    model = fully_shard(network(), mesh=mesh(), offload_policy=policy)
+    train(model, optimizer := fw.SFW(model.parameters(), constraint=None, **OPTIONS))
+    train(alone := network(), sgd := torch.optim.SGD(alone.parameters(), **OPTIONS), split=False)
+    ours, theirs = (each.state_dict()["state"].values() for each in (optimizer, sgd))
+    for own, other in zip(ours, theirs, strict=True):
+        close([own["momentum_buffer"].full_tensor()], [other["momentum_buffer"]], 1e-8)
 
 
 def one_ranks_nan_is_every_ranks_decision(folder):

@@ -6,13 +6,15 @@ import subprocess
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
-from helpers import close, drive, gaussians, parameter, same_bits, twins
+from helpers import close, drive, gaussians, parameter, same_bits, set_gradients, twins
 
 import torchfw as fw
 from torchfw.optim import fused, sfw
+from torchfw.optim.flat_param import FlatParam
 
 SETS = [
     {"type": "l1"},
@@ -46,8 +48,8 @@ def kernel_only(monkeypatch):
     """Fail if a fused group falls back to the portable path, which would hide a broken kernel."""
     step = fused.step
 
-    def strict(group, rule):
-        left = step(group, rule)
+    def strict(group):
+        left = step(group)
         assert not (left and group.options["fused"])
         return left
 
@@ -130,8 +132,60 @@ def test_without_numba_the_portable_path_serves_and_says_so_once(monkeypatch):
         drive(fw.SFW(params, fused=True), 1)
 
 
+def test_a_gradient_on_another_device_is_not_read_through_its_pointer():
+    (theta,) = gaussians(4)
+    drive(optimizer := fw.SFW([theta], fused=True), 1)
+    theta.grad = torch.ones(4)
+    with (
+        mock.patch.object(torch.Tensor, "is_cpu", property(lambda x: x is not theta.grad)),
+        mock.patch.object(FlatParam, "gradient", return_value=torch.zeros(4)) as copied,
+    ):
+        optimizer.step()
+    assert copied.called
+
+
+@pytest.mark.usefixtures("kernel_only")
+@pytest.mark.parametrize("scope", ["tensor", "row"])
+@pytest.mark.parametrize("constraint", SETS, ids=lambda plain: plain["type"])
+def test_the_kernel_steps_bfloat16_as_it_would_float32(constraint, scope, threads):
+    threads(2)
+    halves = gaussians(*SHAPES, dtype=torch.bfloat16)
+    singles = [parameter(half.detach()) for half in halves]
+    options = {"constraint": {**constraint, "scope": scope}, "weight_decay": 0.01, "fused": True}
+    optimizers = [fw.SFW(params, 0.01, 0.9, **options) for params in (halves, singles)]
+    for step in range(3):
+        set_gradients(halves, step)
+        for half, single in zip(halves, singles, strict=True):
+            single.grad = half.grad.float()
+        for optimizer in optimizers:
+            optimizer.step()
+    masters = [optimizers[0].state[half]["master"] for half in halves]
+    close(masters, singles, 1e-6)
+    assert same_bits(halves, [master.bfloat16() for master in masters])
+
+
+def test_a_damaged_cache_is_mended_and_compiling_is_announced(tmp_path, monkeypatch, caplog):
+    from numba.core import config
+
+    from torchfw.optim.fused import intrinsics, launch
+
+    # A stand-in for the kernel, which takes ten seconds to compile.
+    monkeypatch.setattr(launch.kernel, "work", intrinsics.compiled(lambda job, zero: None))
+    monkeypatch.setattr(config, "CACHE_DIR", str(tmp_path))
+
+    def compiles():
+        caplog.clear()
+        return launch.Kernel(torch.float32).function.cache_hits == 0, "compiling" in caplog.text
+
+    assert [compiles(), compiles()] == [(True, True), (False, False)]
+    for pattern in ("*.nbi", "*.nbc"):
+        for file in tmp_path.rglob(pattern):
+            file.write_bytes(b"")
+        assert [compiles(), compiles()] == [(True, True), (False, False)]
+
+
 NEIGHBOUR = """
-import sys, torch, torchfw
+import os, signal, sys, torch, torchfw
 theta = torch.ones(200_000, requires_grad=True)
 optimizer = torchfw.SFW([theta], fused=True)
 assert not {"numba", "scipy", "tensorboard", "torchvision", "pydantic"} & set(sys.modules)
@@ -143,12 +197,23 @@ for _ in range(2):
         theta.grad = torch.ones_like(theta)
         optimizer.step()
 assert torch.get_num_threads() == 2
+small = [torch.ones(100, 100, requires_grad=True) for _ in range(8)]
+for fused in (True, False):
+    for param in small:
+        param.grad = torch.ones_like(param)
+    other = torchfw.SFW(small, momentum=0.9, fused=fused)
+    other.step()
+    if (child := os.fork()) == 0:
+        signal.alarm(30)
+        other.step()
+        os._exit(torch.get_num_threads() - 2)
+    assert os.waitpid(child, 0)[1] == 0
 print(round(theta[0].item(), 4))
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
-def test_it_runs_beside_forked_workers_with_nowhere_to_cache(tmp_path):
+def test_it_runs_beside_forked_workers_and_in_a_forked_child_with_nowhere_to_cache(tmp_path):
     package = tmp_path / "torchfw"
     shutil.copytree(Path(fw.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     # Root ignores permissions, but nobody can make a folder where a file stands.

@@ -28,7 +28,7 @@ def is_plain(value):
 @pytest.mark.filterwarnings("ignore:weights outside")
 @pytest.mark.parametrize(("name", "scope"), SCOPED)
 def test_a_resumed_run_has_the_same_bits(sfw, name, scope, monkeypatch):
-    monkeypatch.setattr(feasibility, "AUDIT_PERIOD", 5)
+    monkeypatch.setattr(feasibility, "DRIFT_PERIOD", 5)
     params = gaussians(SHAPE)
     options = {"lr": 0.3, "momentum": 0.9, "dampening": 0.1, "step_rule": "sublinear"}
     optimizer = sfw(params, constraint=CASES[name].make(scope), **options)

@@ -22,7 +22,6 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchfw as fw
-from torchfw.optim import feasibility
 
 SETS = [
     None,
@@ -237,28 +236,7 @@ def test_autograd_notices_a_step(sfw):
         stale.backward()
 
 
-DEVICE_SETS = [
-    (name, scope) for name, case in CASES.items() for scope in case.scopes if name != "polytope"
-]
-
-
-@pytest.mark.parametrize(("name", "scope"), DEVICE_SETS)
-def test_a_step_reads_nothing_back_from_the_device(name, scope, monkeypatch):
-    # A meta tensor has no values, so any read would raise.
-    params = [torch.empty(shape, device="meta", requires_grad=True) for shape in [(30, 40), 5]]
-    lr = torch.empty((), device="meta")
-    optimizer = fw.SFW(params, lr, 0.9, weight_decay=0.1, constraint=CASES[name].make(scope))
-    for param in params:
-        param.grad = torch.empty_like(param)
-    optimizer.step()
-    monkeypatch.setattr(feasibility, "AUDIT_PERIOD", 2)
-    with Census() as census:
-        optimizer.step()
-    assert census.calls
-    assert "aten._local_scalar_dense.default" not in census.calls
-
-
-def test_nor_from_fake_tensors():
+def test_fake_tensors_take_a_step():
     with FakeTensorMode():
         model = network()
         optimizer = fw.SFW(model.parameters(), lr=0.1, momentum=0.9)

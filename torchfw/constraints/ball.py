@@ -3,32 +3,20 @@
 import abc
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from .builtin import BuiltIn
-from .cells import Cells, Held, Shape
 from .checks import number, positive
-
-DEFAULT_SCALE = 100.0  # measured: see experiments/default_size.py
-# A tensor with no entry above NEAR_ZERO says nothing about the size it should grow to, so its
-# relative radius is measured as though every entry were STAND_IN.
-NEAR_ZERO = 1e-3
-STAND_IN = 0.1
-_BISECTIONS = 64
-
-
-class TopK(NamedTuple):
-    """A vertex that keeps the k largest entries of −d: as their signs, or scaled to length 1."""
-
-    k: int
-    signs: bool
+from .layout import Column, Shape
+from .vector import Vector
 
 
 @dataclass(frozen=True, repr=False)
 class Ball(BuiltIn):
+    """The ball of a norm. A new one defines `vertex` and `norm`."""
+
     any_order: ClassVar[bool] = True
     # Whether the norm takes a pass or two, so that every step can afford to check it.
     cheap_norm: ClassVar[bool] = True
@@ -49,57 +37,25 @@ class Ball(BuiltIn):
                 self._store(name, positive(name, getattr(self, name)))
 
     @abc.abstractmethod
-    def unit_lmo(self, d: Tensor, cells: Cells) -> Tensor:
-        """The vertex at radius 1."""
-
-    @abc.abstractmethod
-    def raw_norm(self, x: Tensor, cells: Cells) -> Tensor:
+    def norm(self, x: Vector) -> Tensor:
         """The norm, for entries whose squares are in range."""
 
-    def room(self, held_norm: Tensor, outer: bool) -> Tensor:
-        """The radius left beside held tensors of this norm.
+    def norm_of_any(self, x: Vector) -> Tensor:
+        """The norm, however large or small the entries are."""
+        x = x.rescaled()
+        return self.norm(x.without_factor()) * x.factor
 
-        Where what is left is no ball: that of one inside it, or around it if `outer`.
-        """
-        return 1 - held_norm
+    def outside(self, x: Vector, radius: Column, tolerance: Column) -> Tensor:
+        return ~(self.norm_of_any(x) <= radius * (1 + tolerance))
 
-    def top_k(self, size: int) -> TopK | None:
-        """The vertex as the fused step knows it, if it has that form."""
-        return None
+    def brought_inside(self, x: Vector, radius: Column) -> Vector:
+        return x / (self.norm_of_any(x) / radius).clamp(min=1)
 
-    def cell_radius(self) -> float | None:
-        return self.radius
-
-    def cell_diameter(self, shape: Shape) -> float:
+    def unit_diameter(self, shape: Shape) -> float:
         return 2.0
 
-    def cell_norm(self, x: Tensor, cells: Cells) -> Tensor:
-        unit = cells.unit(x)
-        return unit * self.raw_norm(x / unit, cells)
-
-    def cell_lmo(
-        self, d: Tensor, cells: Cells, radius: Any, held: Held | None = None, exact: bool = False
-    ) -> Tensor:
-        if held is not None:
-            held_norm = (self.cell_norm(held.values, cells) / radius).clamp(max=1)
-            radius = radius * self.room(held_norm, outer=exact)
-        return self.unit_lmo(d, cells).mul_(radius)
-
-    def cell_outside(self, x: Tensor, cells: Cells, radius: Any, tolerance: Any) -> Tensor:
-        return ~(self.cell_norm(x, cells) <= radius * (1 + tolerance))
-
-    def cell_restore(self, x: Tensor, cells: Cells, radius: Any, held: Held | None) -> Tensor:
-        if held is None:
-            return x / (self.cell_norm(x, cells) / radius).clamp(min=1)
-        free = x - held.values
-        low, high = torch.zeros_like(x[:, :1]), torch.ones_like(x[:, :1])
-        # Held tensors on the boundary can sit a rounding error outside; they still leave room.
-        limit = self.cell_norm(held.values, cells).clamp(min=radius)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            fits = self.cell_norm(held.values + middle * free, cells) <= limit
-            low, high = torch.where(fits, middle, low), torch.where(fits, high, middle)
-        return held.values + low * free
+    def fixed_radius(self) -> float | None:
+        return self.radius
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -113,7 +69,7 @@ class SparseBall(Ball):
         super().__post_init__()
         if (self.k is None) == (self.fraction is None):
             raise ValueError(
-                f"{type(self).__name__} needs either k= (a count) or fraction= (a share), "
+                f"{self.name} needs either k= (a count) or fraction= (a share), "
                 f"got k={self.k!r} and fraction={self.fraction!r}"
             )
         if self.k is not None:
@@ -134,7 +90,7 @@ class SparseBall(Ball):
             self._store("fraction", fraction)
 
     def count(self, shape: Shape) -> int:
-        """k for a cell of this shape."""
+        """k for a set of this shape."""
         size = math.prod(shape)
         if self.fraction is None:
             return min(self.k or 0, size)

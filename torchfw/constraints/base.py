@@ -1,17 +1,15 @@
 """What every set has in common, and all that a user's own set needs."""
 
 import abc
-import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Literal, get_args
 
-import torch
 from torch import Tensor
 
-from .cells import Cells, Held, Shape
 from .checks import one_of
 
-SCOPES = ("tensor", "group", "row")
+Scope = Literal["tensor", "group", "row"]
+SCOPES: tuple[str, ...] = get_args(Scope)
 
 
 class Constraint(abc.ABC):
@@ -25,15 +23,11 @@ class Constraint(abc.ABC):
     ...         return -d.sign()
     """
 
-    scope: str = "tensor"
+    scope: Scope = "tensor"
     # True where `lmo` may fall short of the minimum; `exact_lmo` must then reach it.
     approximate: bool = False
-    # True where reordering the entries within a row maps the set onto itself.
-    any_order: ClassVar[bool] = False
-    # True where the oracle needs each row on one rank.
-    reads_rows: ClassVar[bool] = False
 
-    def __init__(self, *, scope: str = "tensor") -> None:
+    def __init__(self, *, scope: Scope = "tensor") -> None:
         one_of("scope", scope, SCOPES)
         self.scope = scope
 
@@ -60,64 +54,7 @@ class Constraint(abc.ABC):
         """The Euclidean diameter of the set, for tensors of this shape."""
         raise NotImplementedError(f"{type(self).__name__} does not define diameter(shape)")
 
-    # The optimizers call only the methods below, which are internal. They work on many cells at
-    # once (see cells.py), and what they return on held lines is ignored. These defaults hand one
-    # whole cell at a time to the methods above.
-
     def defines(self, method: str) -> bool:
+        """Whether this set has one of the optional methods above."""
         own = getattr(self, method)
         return callable(own) and getattr(type(self), method) is not getattr(Constraint, method)
-
-    def cell_radius(self) -> float | None:
-        """The factor on the unit set, or None where the weights decide it."""
-        return 1.0
-
-    def cell_diameter(self, shape: Shape) -> float:
-        """The diameter of the unit set."""
-        return float(self.diameter(shape))
-
-    def cell_lmo(
-        self, d: Tensor, cells: Cells, radius: Any, held: Held | None = None, exact: bool = False
-    ) -> Tensor:
-        """The vertex for `d`, which is of order 1 in each cell and zero where `held`."""
-        self._refuse_to_hold(held)
-        oracle = self.exact_lmo if exact else self.lmo
-        return cells.map(lambda cell: self._checked(oracle(cell.clone()), cell), d)
-
-    def cell_outside(self, x: Tensor, cells: Cells, radius: Any, tolerance: Any) -> Tensor:
-        if not self.defines("contains"):
-            return torch.zeros_like(x[:, :1], dtype=torch.bool)
-        return cells.measure(lambda cell: float(not self.contains(cell)), x) > 0
-
-    def cell_project(
-        self, x: Tensor, cells: Cells, radius: Any, held: Held | None = None
-    ) -> Tensor:
-        """The nearest point of the set, among those that leave `held` as it is."""
-        self._refuse_to_hold(held)
-        return cells.map(lambda cell: self._checked(self.project(cell), cell), x)
-
-    def cell_restore(self, x: Tensor, cells: Cells, radius: Any, held: Held | None) -> Tensor:
-        """A point of the set near `x`. The caller checks it, since `held` may leave no room."""
-        if self.defines("project"):
-            return self.cell_project(x, cells, radius, held)
-        return self.cell_lmo(-x / cells.unit(x), cells, radius, held)
-
-    def _refuse_to_hold(self, held: Held | None) -> None:
-        if held is not None and held.mask.any() and not held.mask.all():
-            raise ValueError(
-                f"{type(self).__name__} with scope='group' cannot keep some tensors still while "
-                "others move; give frozen or unused tensors a group of their own"
-            )
-
-    def _checked(self, point: Any, like: Tensor) -> Tensor:
-        name = type(self).__name__
-        if not isinstance(point, Tensor) or point.shape != like.shape:
-            got = f"shape {tuple(point.shape)}" if isinstance(point, Tensor) else type(point)
-            raise ValueError(
-                f"{name} returned {got} for an input of shape {tuple(like.shape)}; "
-                "lmo and project must return a tensor of their input's shape"
-            )
-        # An oracle may divide by zero on a direction that is not going to be used.
-        if like.is_cpu and not math.isfinite(point.sum()) and like.any():
-            raise ValueError(f"{name} returned NaN or inf; the set must be bounded")
-        return point.to(like)

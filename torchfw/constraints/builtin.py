@@ -1,32 +1,143 @@
-"""The base of the built-in sets: immutable values whose public methods wrap their cell methods."""
+"""The base of the built-in sets.
+
+A built-in set states its mathematics once, on `Vector`s. That serves the optimizers in every scope,
+batched or sharded, and the public methods here, which wrap one tensor as a `Vector`.
+"""
 
 import abc
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from .base import SCOPES, Constraint
-from .cells import Cells, Held, Shape, row_count
+from .base import SCOPES, Constraint, Scope
 from .checks import one_of
-from .numerics import on_host, tolerance, working_dtype
+from .layout import Column, Layout, OneSet, Shape, row_count
+from .numerics import full_precision, on_host, tolerance, working_dtype
+from .vector import Vector
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class BuiltIn(Constraint):
+    """An immutable set, which is `radius` times a unit set. Without a radius that factor is 1."""
+
     type_name: ClassVar[str]
     scopes: ClassVar[tuple[str, ...]] = SCOPES
+    # Whether reordering the entries within each row maps the set onto itself.
+    any_order: ClassVar[bool] = False
+    # Whether the mathematics looks at whole rows: filters or neurons.
+    reads_rows: ClassVar[bool] = False
 
-    scope: str = dataclasses.field(default="tensor", kw_only=True)
+    scope: Scope = dataclasses.field(default="tensor", kw_only=True)
+
+    # The mathematics
+
+    @abc.abstractmethod
+    def vertex(self, d: Vector) -> Vector:
+        """The point v of the unit set that minimises ⟨d, v⟩. Squares of `d` are in range."""
+
+    @abc.abstractmethod
+    def outside(self, x: Vector, radius: Column, tolerance: Column) -> Tensor:
+        """Whether `x` lies outside by more than `tolerance`, as a share of the set's size."""
+
+    @abc.abstractmethod
+    def unit_diameter(self, shape: Shape) -> float:
+        """The Euclidean diameter of the unit set."""
+
+    def nearest(self, x: Vector, radius: Column) -> Vector:
+        """The Euclidean projection, where there is a practical one."""
+        raise NotImplementedError(f"{self.name} has no Euclidean projection")
+
+    def brought_inside(self, x: Vector, radius: Column) -> Vector:
+        """A point of the set that is near `x`."""
+        return self.nearest(x, radius)
+
+    def waypoint(self, d: Vector, x: Vector, radius: Column) -> Vector:
+        """A point of the set to head for, in order to get from `x` to x − d.
+
+        The vertex will always do. Where one vertex can carry little of a dense step, a set offers
+        a mean of many, which must lie downhill from `x` whenever the best vertex does.
+        """
+        return self.vertex(d.without_factor()) * radius
+
+    def with_exact_oracle(self) -> Self:
+        return self
+
+    def fixed_radius(self) -> float | None:
+        """The radius, or None where it is relative to the weights."""
+        return 1.0
+
+    # The public methods
+
+    def lmo(self, d: Tensor) -> Tensor:
+        return self._apply(lambda x, radius: self.vertex(x.rescaled().without_factor()) * radius, d)
+
+    def exact_lmo(self, d: Tensor) -> Tensor:
+        return self.with_exact_oracle().lmo(d)
+
+    def contains(self, x: Tensor) -> bool:
+        x, radius = _floating(x), self._absolute_radius()
+        if x.numel() == 0:
+            return True
+        if not x.isfinite().all():
+            return False
+        return not self.outside(self._as_vector(x), radius, tolerance(x.dtype)).any()
+
+    def project(self, x: Tensor) -> Tensor:
+        return self._apply(self.nearest, x)
+
+    def diameter(self, shape: Sequence[int]) -> float:
+        return self._absolute_radius() * self.tensor_diameter(tuple(shape))
+
+    def tensor_diameter(self, shape: Shape) -> float:
+        """The unit diameter for a whole tensor, which under row scope is a product of sets."""
+        if self.scope == "row":
+            return math.sqrt(row_count(shape)) * self.unit_diameter(shape[1:])
+        return self.unit_diameter(shape)
+
+    def defines(self, method: str) -> bool:
+        return method != "project" or type(self).nearest is not BuiltIn.nearest
+
+    def _absolute_radius(self) -> float:
+        radius = self.fixed_radius()
+        if radius is None:
+            raise ValueError(
+                f"{self!r} has a relative size, which only an optimizer can resolve; "
+                "give radius= to use the set on its own"
+            )
+        return radius
+
+    def _as_vector(self, x: Tensor) -> Vector:
+        shape, dtype = tuple(x.shape), working_dtype(x.dtype)
+        if self.scope == "row":
+            size = row_count(shape), math.prod(shape[1:])
+            layout = Layout([size], [shape[1:]], x.device, dtype)
+        else:
+            layout = OneSet(shape, row_count(shape) if self.reads_rows else 1, x.device, dtype)
+        lines = x.detach().to(dtype).reshape(layout.sizes[0])
+        return Vector.of(layout, lambda _: lines)
+
+    def _apply(self, method: Callable[[Vector, float], Vector], x: Tensor) -> Tensor:
+        x, radius = _floating(x), self._absolute_radius()
+        if x.numel() == 0:
+            return torch.empty_like(x)
+        vector = self._as_vector(x)
+        if on_host(x) and vector.peak().max() == math.inf:
+            raise ValueError(f"{self!r} was given a tensor that holds NaN or inf")
+        with full_precision():
+            result = method(vector, radius).multiplied_out().values(0)
+        return (result + 0).reshape(x.shape).to(x.dtype)  # −0 becomes 0
+
+    # The set as a value
 
     def __post_init__(self) -> None:
         one_of("scope", self.scope, SCOPES)
         if self.scope not in self.scopes:
             raise ValueError(
-                f"{type(self).__name__} cannot have scope={self.scope!r}: it is defined by how a "
+                f"{self.name} cannot have scope={self.scope!r}: it is defined by how a "
                 f"tensor's rows relate to each other; use {' or '.join(map(repr, self.scopes))}"
             )
 
@@ -36,6 +147,10 @@ class BuiltIn(Constraint):
                 f"{cls.__name__} overrides the oracle of a built-in set, which the optimizers "
                 "would bypass; subclass torchfw.Constraint and call the built-in set from there"
             )
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
 
     def _store(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -47,83 +162,12 @@ class BuiltIn(Constraint):
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
-        return f"{type(self).__name__}({arguments})"
+        return f"{self.name}({arguments})"
 
     def to_dict(self) -> dict[str, Any]:
         """The plain-data form, as used in configs and state dicts."""
         arguments = {name: _lists(value) for name, value in self._arguments().items()}
         return {"type": self.type_name, **arguments}
-
-    def lmo(self, d: Tensor) -> Tensor:
-        return self._vertex(d, exact=False)
-
-    def exact_lmo(self, d: Tensor) -> Tensor:
-        return self._vertex(d, exact=True)
-
-    def contains(self, x: Tensor) -> bool:
-        x, radius = _floating(x), self._absolute_radius()
-        if x.numel() == 0:
-            return True
-        lines, cells = self._lines(x)
-        if not lines.isfinite().all():
-            return False
-        return not self.cell_outside(lines, cells, radius, tolerance(x.dtype)).any()
-
-    def project(self, x: Tensor) -> Tensor:
-        return self._apply(self.cell_project, x)
-
-    def diameter(self, shape: Sequence[int]) -> float:
-        return self._absolute_radius() * scoped_diameter(self, tuple(shape))
-
-    def defines(self, method: str) -> bool:
-        if method == "project":
-            return type(self).cell_project is not BuiltIn.cell_project
-        return True
-
-    @abc.abstractmethod
-    def cell_lmo(
-        self, d: Tensor, cells: Cells, radius: Any, held: Held | None = None, exact: bool = False
-    ) -> Tensor: ...
-
-    def cell_project(
-        self, x: Tensor, cells: Cells, radius: Any, held: Held | None = None
-    ) -> Tensor:
-        raise NotImplementedError(f"{type(self).__name__} has no Euclidean projection")
-
-    def _absolute_radius(self) -> float:
-        radius = self.cell_radius()
-        if radius is None:
-            raise ValueError(
-                f"{self!r} has a relative size, which only an optimizer can resolve; "
-                "give radius= to use the set on its own"
-            )
-        return radius
-
-    def _vertex(self, d: Tensor, exact: bool) -> Tensor:
-        return self._apply(
-            lambda x, cells, radius: self.cell_lmo(x / cells.unit(x), cells, radius, exact=exact), d
-        )
-
-    def _lines(self, x: Tensor) -> tuple[Tensor, Cells]:
-        shape = tuple(x.shape[1:] if self.scope == "row" else x.shape)
-        return x.detach().to(working_dtype(x.dtype)).reshape(-1, math.prod(shape)), Cells(shape)
-
-    def _apply(self, method: Callable[[Tensor, Cells, float], Tensor], x: Tensor) -> Tensor:
-        x, radius = _floating(x), self._absolute_radius()
-        if x.numel() == 0:
-            return torch.empty_like(x)
-        lines, cells = self._lines(x)
-        if on_host(lines) and not cells.peak(lines).isfinite().all():
-            raise ValueError(f"{self!r} was given a tensor that holds NaN or inf")
-        with torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False):
-            return method(lines, cells, radius).reshape(x.shape).to(x.dtype)
-
-
-def scoped_diameter(constraint: Constraint, shape: Shape) -> float:
-    """The unit diameter for a whole tensor, which under row scope is a product of sets."""
-    if constraint.scope == "row":
-        return math.sqrt(row_count(shape)) * constraint.cell_diameter(shape[1:])
-    return constraint.cell_diameter(shape)
 
 
 def frozen_numbers(name: str, value: Any) -> Any:

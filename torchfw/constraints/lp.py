@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from .ball import Ball, TopK
-from .cells import Cells, Held, Shape
+from .ball import Ball
 from .checks import number
-from .numerics import nonzero, widest_dtype
+from .layout import Column, Shape
+from .numerics import nonzero
 from .projection import project_capped
+from .top_k import sign_of_largest
+from .vector import Vector
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,19 +26,21 @@ class L1Ball(Ball):
 
     type_name: ClassVar[str] = "l1"
 
-    def unit_lmo(self, d: Tensor, cells: Cells) -> Tensor:
-        return torch.where(cells.first(d.abs() == cells.peak(d)), -d.sign(), 0)
+    def vertex(self, d: Vector) -> Vector:
+        return -sign_of_largest(d)
 
-    def raw_norm(self, x: Tensor, cells: Cells) -> Tensor:
-        return cells.sum(x.abs())
+    def norm(self, x: Vector) -> Tensor:
+        return x.l1_norm()
 
-    def top_k(self, size: int) -> TopK:
-        return TopK(1, signs=True)
+    def nearest(self, x: Vector, radius: Column) -> Vector:
+        return project_capped(x, radius, lambda shape: 1)
 
-    def cell_project(
-        self, x: Tensor, cells: Cells, radius: Any, held: Held | None = None
-    ) -> Tensor:
-        return project_capped(x, cells, radius, 1, held)
+    def waypoint(self, d: Vector, x: Vector, radius: Column) -> Vector:
+        """The mean of all the vertices that improve on `x`, weighted by how much they do."""
+        d = d.without_factor()
+        level = (-d.dot(x) / nonzero(radius)).clamp(min=0)
+        gains = d.map(lambda d, level: d.clamp(-level, level) - d, level).kept()
+        return gains * (radius / nonzero(gains.l1_norm()))
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,22 +53,14 @@ class L2Ball(Ball):
 
     type_name: ClassVar[str] = "l2"
 
-    def unit_lmo(self, d: Tensor, cells: Cells) -> Tensor:
-        return d / -nonzero(cells.length(d))
+    def vertex(self, d: Vector) -> Vector:
+        return -d / nonzero(d.norm())
 
-    def raw_norm(self, x: Tensor, cells: Cells) -> Tensor:
-        return cells.length(x)
+    def norm(self, x: Vector) -> Tensor:
+        return x.norm()
 
-    def room(self, held_norm: Tensor, outer: bool) -> Tensor:
-        return (1 - held_norm.square()).sqrt()
-
-    def top_k(self, size: int) -> TopK:
-        return TopK(size, signs=False)
-
-    def cell_project(
-        self, x: Tensor, cells: Cells, radius: Any, held: Held | None = None
-    ) -> Tensor:
-        return self.cell_restore(x, cells, radius, held)
+    def nearest(self, x: Vector, radius: Column) -> Vector:
+        return self.brought_inside(x, radius)
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,25 +73,21 @@ class LinfBall(Ball):
 
     type_name: ClassVar[str] = "linf"
 
-    def unit_lmo(self, d: Tensor, cells: Cells) -> Tensor:
-        return d.sign().neg_()
+    def vertex(self, d: Vector) -> Vector:
+        return -d.sign()
 
-    def raw_norm(self, x: Tensor, cells: Cells) -> Tensor:
-        return cells.peak(x)
+    def norm(self, x: Vector) -> Tensor:
+        return x.peak()
 
-    def room(self, held_norm: Tensor, outer: bool) -> Tensor:
-        return torch.ones_like(held_norm)
+    def nearest(self, x: Vector, radius: Column) -> Vector:
+        return x.map(torch.clamp, -radius, radius)
 
-    def top_k(self, size: int) -> TopK:
-        return TopK(size, signs=True)
+    def waypoint(self, d: Vector, x: Vector, radius: Column) -> Vector:
+        """Each entry has an interval to itself, and goes as far in it as it needs."""
+        return self.nearest(x - d, radius)
 
-    def cell_diameter(self, shape: Shape) -> float:
+    def unit_diameter(self, shape: Shape) -> float:
         return 2 * math.sqrt(math.prod(shape))
-
-    def cell_project(
-        self, x: Tensor, cells: Cells, radius: Any, held: Held | None = None
-    ) -> Tensor:
-        return x.clamp(-radius, radius)
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,22 +104,21 @@ class LpBall(Ball):
         if not self.p >= 1:
             raise ValueError(f"p must be at least 1 (below that the ball is not convex): {self.p}")
 
-    def unit_lmo(self, d: Tensor, cells: Cells) -> Tensor:
+    def vertex(self, d: Vector) -> Vector:
         if self.p == 1:
-            return L1Ball().unit_lmo(d, cells)
-        # Powers of numbers in [0, 1] cannot overflow, however large the exponent.
-        shape = (d.abs() / nonzero(cells.peak(d))).pow_(1 / (self.p - 1)).mul_(d.sign())
-        return shape / -nonzero(self.raw_norm(shape, cells))
+            return L1Ball().vertex(d)
+        shape = (d.sign() * _relative_power(d, 1 / (self.p - 1))).kept()
+        return -shape / nonzero(self.norm(shape))
 
-    def raw_norm(self, x: Tensor, cells: Cells) -> Tensor:
-        peak = cells.peak(x)
+    def norm(self, x: Vector) -> Tensor:
         if self.p == math.inf:
-            return peak
-        return peak * cells.sum((x.abs() / nonzero(peak)).pow_(self.p)).pow(1 / self.p)
+            return x.peak()
+        return x.peak() * _relative_power(x, self.p).sum() ** (1 / self.p)
 
-    def room(self, held_norm: Tensor, outer: bool) -> Tensor:
-        wide = held_norm.to(widest_dtype(held_norm.device))
-        return (1 - wide.pow(self.p)).pow(1 / self.p).to(held_norm.dtype)
-
-    def cell_diameter(self, shape: Shape) -> float:
+    def unit_diameter(self, shape: Shape) -> float:
         return 2 * math.prod(shape) ** max(0, 1 / 2 - 1 / self.p)
+
+
+def _relative_power(x: Vector, exponent: float) -> Vector:
+    """(|x| / peak) ** exponent, which cannot overflow however large the exponent is."""
+    return x.map(lambda x, peak: x.abs().div_(peak).pow_(exponent), nonzero(x.peak()))

@@ -1,26 +1,23 @@
 """Balls of singular values. A kernel counts as (out, rest), and a vector gets the ℓ2 ball."""
 
 import abc
-import functools
 import math
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from .ball import Ball
-from .cells import Cells, Held, Shape, row_count
-from .iterations import polar_factor, top_singular_pair
-from .numerics import nonzero
-
-
-def _sides(shape: Shape) -> tuple[int, int]:
-    return row_count(shape), math.prod(shape[1:])
+from .iterations import normalised, polar_factor, top_singular_pair
+from .layout import Shape, row_count
+from .vector import Vector
 
 
 @dataclass(frozen=True, repr=False)
 class MatrixBall(Ball):
+    """Its subclasses work on stacks of wide matrices, on which the iterations are cheapest."""
+
     scopes: ClassVar[tuple[str, ...]] = ("tensor",)
     cheap_norm: ClassVar[bool] = False
     order: ClassVar[float]  # of the norm on the singular values
@@ -36,40 +33,41 @@ class MatrixBall(Ball):
     def approximate(self) -> bool:  # type: ignore[override]
         return not self.exact
 
+    def with_exact_oracle(self) -> Self:
+        return replace(self, exact=True)
+
     @abc.abstractmethod
-    def by_iteration(self, matrix: Tensor) -> Tensor:
-        """A point of the unit ball that nearly maximises ⟨matrix, ·⟩."""
+    def by_iteration(self, matrices: Tensor) -> Tensor:
+        """Points of the unit ball that nearly maximise ⟨matrix, ·⟩."""
 
     @abc.abstractmethod
     def by_svd(self, u: Tensor, s: Tensor, vh: Tensor) -> Tensor:
-        """The maximiser, from the matrix's SVD."""
+        """The maximisers, from the matrices' SVDs."""
 
-    def cell_lmo(
-        self, d: Tensor, cells: Cells, radius: Any, held: Held | None = None, exact: bool = False
-    ) -> Tensor:
-        return self.unit_lmo(d, cells, exact).mul_(radius)
+    def vertex(self, d: Vector) -> Vector:
+        return -d.map_stacks(self._maximisers)
 
-    def unit_lmo(self, d: Tensor, cells: Cells, exact: bool = False) -> Tensor:
-        return cells.map(functools.partial(self._maximiser, exact=exact or self.exact), d).neg_()
+    def norm(self, x: Vector) -> Tensor:
+        def norms(stack: Tensor) -> Tensor:
+            # LAPACK refuses NaN, which the caller should get back as a norm that is not finite.
+            matrices = _as_matrices(stack)
+            values = torch.linalg.svdvals(matrices.nan_to_num(0, 0, 0))
+            sizes = torch.linalg.vector_norm(values, self.order, dim=1) + 0 * matrices.sum((1, 2))
+            return sizes[:, None, None].expand_as(matrices).reshape(stack.shape)
 
-    def raw_norm(self, x: Tensor, cells: Cells) -> Tensor:
-        def norm(cell: Tensor) -> Tensor:
-            # LAPACK refuses NaN, which the caller should get back as a NaN norm.
-            values = torch.linalg.svdvals(cell.reshape(_sides(cell.shape)).nan_to_num(0, 0, 0))
-            return torch.linalg.vector_norm(values, self.order) + 0 * cell.sum()
+        return x.map_stacks(norms).peak()
 
-        return cells.measure(norm, x)
-
-    def _maximiser(self, cell: Tensor, exact: bool) -> Tensor:
-        matrix = cell.reshape(_sides(cell.shape))
-        if min(matrix.shape) == 1:
-            return cell / nonzero(cell.square().sum().sqrt())
-        if exact:
-            return self.by_svd(*torch.linalg.svd(matrix, full_matrices=False)).reshape(cell.shape)
-        # The iterations are cheapest on a wide matrix.
-        tall = matrix.shape[0] > matrix.shape[1]
-        point = self.by_iteration(matrix.T).T if tall else self.by_iteration(matrix)
-        return point.reshape(cell.shape)
+    def _maximisers(self, stack: Tensor) -> Tensor:
+        matrices = _as_matrices(stack)
+        tall = matrices.shape[1] > matrices.shape[2]
+        wide = matrices.mT if tall else matrices
+        if wide.shape[1] == 1:
+            points = normalised(wide)
+        elif self.exact:
+            points = self.by_svd(*torch.linalg.svd(wide, full_matrices=False))
+        else:
+            points = self.by_iteration(wide)
+        return (points.mT if tall else points).reshape(stack.shape)
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,15 +80,15 @@ class SpectralBall(MatrixBall):
     type_name: ClassVar[str] = "spectral"
     order: ClassVar[float] = math.inf
 
-    def by_iteration(self, matrix: Tensor) -> Tensor:
-        return polar_factor(matrix)
+    def by_iteration(self, matrices: Tensor) -> Tensor:
+        return polar_factor(matrices)
 
     def by_svd(self, u: Tensor, s: Tensor, vh: Tensor) -> Tensor:
         # Singular vectors of a zero singular value are arbitrary, and gain nothing.
-        return (u * (s > s[0] * 4 * torch.finfo(s.dtype).eps)) @ vh
+        return u.mul_((s > s[:, :1] * 4 * torch.finfo(s.dtype).eps)[:, None]) @ vh
 
-    def cell_diameter(self, shape: Shape) -> float:
-        return 2 * math.sqrt(min(_sides(shape)))
+    def unit_diameter(self, shape: Shape) -> float:
+        return 2 * math.sqrt(min(row_count(shape), math.prod(shape[1:])))
 
 
 @dataclass(frozen=True, repr=False)
@@ -103,8 +101,13 @@ class NuclearBall(MatrixBall):
     type_name: ClassVar[str] = "nuclear"
     order: ClassVar[float] = 1
 
-    def by_iteration(self, matrix: Tensor) -> Tensor:
-        return torch.outer(*top_singular_pair(matrix))
+    def by_iteration(self, matrices: Tensor) -> Tensor:
+        u, v = top_singular_pair(matrices)
+        return u.mT * v
 
     def by_svd(self, u: Tensor, s: Tensor, vh: Tensor) -> Tensor:
-        return torch.outer(u[:, 0], vh[0])
+        return u[:, :, :1] * vh[:, :1]
+
+
+def _as_matrices(stack: Tensor) -> Tensor:
+    return stack.reshape(len(stack), row_count(stack.shape[1:]), -1)

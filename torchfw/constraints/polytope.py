@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from .builtin import BuiltIn, frozen_numbers
-from .cells import Cells, Held, Shape
 from .checks import number
+from .layout import Column, Shape
+from .vector import Vector
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,33 +50,31 @@ class Polytope(BuiltIn):
 
         return LinearProgram(self.A_ub, self.b_ub, self.A_eq, self.b_eq, self.bounds)
 
-    def cell_diameter(self, shape: Shape) -> float:
+    def vertex(self, d: Vector, fixed: Vector | None = None) -> Vector:
+        """Entries of `fixed` that are not NaN keep their value."""
+        return _solve(self._program.minimise, d, fixed)
+
+    def outside(self, x: Vector, radius: Column, tolerance: Column) -> Tensor:
+        breach = x.map_sets(lambda one: torch.full_like(one, self._program.violation(_array(one))))
+        return breach.peak() > tolerance
+
+    def brought_inside(self, x: Vector, radius: Column, fixed: Vector | None = None) -> Vector:
+        return _solve(self._program.nearest, x, fixed)
+
+    def unit_diameter(self, shape: Shape) -> float:
         """The diagonal of the bounding box: an upper bound, as the exact figure is NP-hard."""
         return self._program.diagonal(math.prod(shape))
 
-    def cell_lmo(
-        self, d: Tensor, cells: Cells, radius: Any, held: Held | None = None, exact: bool = False
-    ) -> Tensor:
-        return _solve(self._program.minimise, d, cells, held)
 
-    def cell_outside(self, x: Tensor, cells: Cells, radius: Any, tolerance: Any) -> Tensor:
-        return ~(cells.measure(lambda cell: self._program.violation(_array(cell)), x) <= tolerance)
-
-    def cell_restore(self, x: Tensor, cells: Cells, radius: Any, held: Held | None) -> Tensor:
-        return _solve(self._program.nearest, x, cells, held)
+def _array(x: Tensor) -> Any:
+    return x.cpu().double().reshape(-1).numpy()
 
 
-def _array(cell: Tensor) -> Any:
-    return cell.cpu().double().reshape(-1).numpy()
+def _solve(solver: Any, x: Vector, fixed: Vector | None) -> Vector:
+    def solve(*tensors: Tensor) -> Tensor:
+        return torch.from_numpy(solver(*map(_array, tensors))).to(tensors[0]).view_as(tensors[0])
 
-
-def _solve(solver: Any, x: Tensor, cells: Cells, held: Held | None) -> Tensor:
-    def solve(cell: Tensor, *fixed: Tensor) -> Tensor:
-        return torch.from_numpy(solver(_array(cell), *map(_array, fixed))).to(cell).view_as(cell)
-
-    if held is None:
-        return cells.map(solve, x)
-    return cells.map(solve, x, torch.where(held.mask, held.values, math.nan))
+    return x.map_sets(solve) if fixed is None else x.map_sets(solve, fixed)
 
 
 def _frozen_bounds(bounds: Any) -> Any:

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from .builtin import BuiltIn, frozen_numbers
-from .cells import Cells, Held, Shape
 from .checks import positive
+from .layout import Column, Shape
 from .numerics import nonzero
 from .projection import fill
+from .top_k import sign_of_largest
+from .vector import Vector
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,35 +33,29 @@ class Simplex(BuiltIn):
         super().__post_init__()
         self._store("radius", positive("radius", self.radius))
 
-    def cell_radius(self) -> float:
-        return self.radius
+    def vertex(self, d: Vector) -> Vector:
+        is_least = d.map(lambda d, least: (d == least).to(d.dtype), -(-d).max())
+        return sign_of_largest(is_least.kept())
 
-    def cell_diameter(self, shape: Shape) -> float:
+    def outside(self, x: Vector, radius: Column, tolerance: Column) -> Tensor:
+        return ~(torch.maximum((x.sum() - radius).abs(), (-x).max()) <= tolerance * radius)
+
+    def nearest(self, x: Vector, radius: Column) -> Vector:
+        x = x.multiplied_out().kept()
+        return fill(x, x.max(), radius, 1)
+
+    def waypoint(self, d: Vector, x: Vector, radius: Column) -> Vector:
+        """The mean of all the vertices that improve on `x`, weighted by how much they do."""
+        d = d.without_factor()
+        gains = d.map(lambda d, level: (level - d).clamp_(min=0), d.dot(x) / nonzero(radius)).kept()
+        total = gains.sum()
+        return (gains * (radius / nonzero(total))).where(total > 0, x)
+
+    def unit_diameter(self, shape: Shape) -> float:
         return math.sqrt(2) if math.prod(shape) > 1 else 0.0
 
-    def cell_lmo(
-        self, d: Tensor, cells: Cells, radius: Any, held: Held | None = None, exact: bool = False
-    ) -> Tensor:
-        gains, mass = _free_part(-d, cells, radius, held)
-        return cells.first(gains == cells.max(gains)).to(d.dtype) * mass
-
-    def cell_outside(self, x: Tensor, cells: Cells, radius: Any, tolerance: Any) -> Tensor:
-        error = torch.maximum((cells.sum(x) - radius).abs(), cells.max(-x))
-        return ~(error <= tolerance * radius)
-
-    def cell_project(
-        self, x: Tensor, cells: Cells, radius: Any, held: Held | None = None
-    ) -> Tensor:
-        heights, mass = _free_part(x, cells, radius, held)
-        return fill(heights, cells.max(heights), cells, mass if held is None else nonzero(mass), 1)
-
-
-def _free_part(x: Tensor, cells: Cells, radius: Any, held: Held | None) -> tuple[Tensor, Any]:
-    """`x` with −inf wherever no mass may go, and the mass there is to place."""
-    x = cells.padded(x, -math.inf)
-    if held is None:
-        return x, radius
-    return x.masked_fill(held.mask, -math.inf), (radius - cells.sum(held.values)).clamp(min=0)
+    def fixed_radius(self) -> float:
+        return self.radius
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,7 +75,7 @@ class Box(BuiltIn):
         super().__post_init__()
         self._store("low", frozen_numbers("low", self.low))
         self._store("high", frozen_numbers("high", self.high))
-        low, high = self._bounds()
+        low, high = self._arrays()
         try:
             ordered = (low <= high).all()
         except RuntimeError:
@@ -88,38 +84,50 @@ class Box(BuiltIn):
         if not ordered:
             raise ValueError(f"the box is empty: low={self.low} is above high={self.high}")
 
-    def _bounds(self) -> tuple[Tensor, Tensor]:
-        low, high = (torch.tensor(b, dtype=torch.float64) for b in (self.low, self.high))
-        return low, high
+    def vertex(self, d: Vector) -> Vector:
+        def corner(d: Tensor, low: Tensor, high: Tensor) -> Tensor:
+            # Where the direction is silent, the middle favours neither bound.
+            return torch.where(d == 0, (low + high) / 2, low.where(d > 0, high))
 
-    def _laid_out(self, bound: Any, x: Tensor, cells: Cells) -> Any:
-        if isinstance(bound, float):
-            return torch.full_like(x[:, :1], bound)
-        return cells.map(lambda cell: _broadcast(cell.new_tensor(bound), cell.shape), x)
+        return d.map(corner, *self._bounds_for(d))
 
-    def cell_diameter(self, shape: Shape) -> float:
-        low, high = self._bounds()
+    def outside(self, x: Vector, radius: Column, tolerance: Column) -> Tensor:
+        def strays(x: Tensor, low: Tensor, high: Tensor, tolerance: Column) -> Tensor:
+            # Relative to the bound that is crossed, with a little room at a bound of zero.
+            nearest, least = x.clamp(low, high), (high - low).clamp(max=1) / 100
+            return ((x - nearest).abs_() > nearest.abs_().maximum(least).mul_(tolerance)).to(
+                x.dtype
+            )
+
+        return x.map(strays, *self._bounds_for(x), tolerance).peak() > 0
+
+    def nearest(self, x: Vector, radius: Column) -> Vector:
+        return x.map(torch.clamp, *self._bounds_for(x))
+
+    def waypoint(self, d: Vector, x: Vector, radius: Column) -> Vector:
+        """Each entry has an interval to itself, and goes as far in it as it needs."""
+        return self.nearest(x - d, radius)
+
+    def unit_diameter(self, shape: Shape) -> float:
+        low, high = self._arrays()
         return float(_broadcast(high - low, shape).square().sum().sqrt())
 
-    def cell_lmo(
-        self, d: Tensor, cells: Cells, radius: Any, held: Held | None = None, exact: bool = False
-    ) -> Tensor:
-        low, high = (self._laid_out(bound, d, cells) for bound in (self.low, self.high))
-        # Where the direction is silent, the middle favours neither bound.
-        return cells.padded(torch.where(d == 0, (low + high) / 2, low.where(d > 0, high)), 0)
+    def _arrays(self) -> list[Tensor]:
+        return [torch.tensor(bound, dtype=torch.float64) for bound in (self.low, self.high)]
 
-    def cell_outside(self, x: Tensor, cells: Cells, radius: Any, tolerance: Any) -> Tensor:
-        low, high = (self._laid_out(bound, x, cells) for bound in (self.low, self.high))
-        # Relative to the bound that is crossed, with a little room at a bound of zero.
-        nearest, least = x.clamp(low, high), (high - low).clamp(max=1) / 100
-        within = (x - nearest).abs() <= tolerance * torch.maximum(nearest.abs(), least)
-        return cells.max(cells.padded((~within).to(x.dtype), 0)) > 0
+    def _bounds_for(self, x: Vector) -> list[Vector | Tensor]:
+        """The bounds on the device of `x`, as a column if they are numbers."""
+        layout = x.layout
 
-    def cell_project(
-        self, x: Tensor, cells: Cells, radius: Any, held: Held | None = None
-    ) -> Tensor:
-        low, high = (self._laid_out(bound, x, cells) for bound in (self.low, self.high))
-        return cells.padded(x.clamp(low, high), 0)
+        def laid_out(bound: Tensor) -> Any:
+            bound = bound.to(layout.dtype).to(layout.device)
+            if bound.ndim == 0:
+                return bound.view(1, 1)
+            spread = x.map_sets(lambda one: _broadcast(bound, one.shape)).values
+            return [spread(index) for index in layout.indices]
+
+        bounds = layout.constant("box", lambda: [*map(laid_out, self._arrays())])
+        return [b if isinstance(b, Tensor) else Vector.of(layout, b.__getitem__) for b in bounds]
 
 
 def _broadcast(bound: Tensor, shape: Shape) -> Tensor:

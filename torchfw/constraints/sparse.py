@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from .ball import SparseBall, TopK
-from .cells import Cells, Held, Shape
-from .numerics import nonzero, on_host
-from .projection import entries_left, project_capped
+from .ball import SparseBall
+from .layout import Column, Shape
+from .numerics import nonzero, surely
+from .projection import project_capped
+from .top_k import top_k
+from .vector import Vector
 
 _NEWTON_STEPS = 30
 
@@ -25,43 +27,21 @@ class KSparsePolytope(SparseBall):
 
     type_name: ClassVar[str] = "k_sparse"
 
-    def unit_lmo(self, d: Tensor, cells: Cells) -> Tensor:
-        return _signs_of_top(d, cells, cells.per_cell(self.count))
+    def vertex(self, d: Vector) -> Vector:
+        return -top_k(d, self.count) * d.sign()
 
-    def cell_lmo(
-        self, d: Tensor, cells: Cells, radius: Any, held: Held | None = None, exact: bool = False
-    ) -> Tensor:
-        k = entries_left(cells.per_cell(self.count), cells, radius, held)
-        return _signs_of_top(d, cells, k).mul_(radius)
+    def norm(self, x: Vector) -> Tensor:
+        return torch.maximum(x.peak(), x.l1_norm() / x.per_set(self.count))
 
-    def raw_norm(self, x: Tensor, cells: Cells) -> Tensor:
-        spread = cells.sum(x.abs()) / cells.per_cell(self.count)
-        return torch.maximum(cells.peak(x), spread.to(x.dtype))
+    def nearest(self, x: Vector, radius: Column) -> Vector:
+        return project_capped(x, radius, self.count)
 
-    def top_k(self, size: int) -> TopK:
-        return TopK(self.count((size,)), signs=True)
-
-    def cell_diameter(self, shape: Shape) -> float:
+    def unit_diameter(self, shape: Shape) -> float:
         return 2 * math.sqrt(self.count(shape))
-
-    def cell_project(
-        self, x: Tensor, cells: Cells, radius: Any, held: Held | None = None
-    ) -> Tensor:
-        return project_capped(x, cells, radius, cells.per_cell(self.count), held)
-
-
-class SupportBall(SparseBall):
-    """What the two k-support balls share."""
-
-    cheap_norm: ClassVar[bool] = False
-
-    def room(self, held_norm: Tensor, outer: bool) -> Tensor:
-        # Over separate entries the norms add at most as in ℓ1, and at least as in ℓ2.
-        return (1 - held_norm.square()).sqrt() if outer else 1 - held_norm
 
 
 @dataclass(frozen=True, repr=False)
-class KSupportBall(SupportBall):
+class KSupportBall(SparseBall):
     """The hull of the k-sparse vectors of Euclidean length at most radius.
 
     >>> KSupportBall(k=2, radius=10).lmo(torch.tensor([1.0, -4.0, 3.0])).tolist()
@@ -69,20 +49,18 @@ class KSupportBall(SupportBall):
     """
 
     type_name: ClassVar[str] = "k_support"
+    cheap_norm: ClassVar[bool] = False
 
-    def unit_lmo(self, d: Tensor, cells: Cells) -> Tensor:
-        kept = d * cells.top(d.abs(), cells.per_cell(self.count))
-        return 0 - kept / nonzero(cells.length(kept))
+    def vertex(self, d: Vector) -> Vector:
+        largest = (top_k(d, self.count) * d).kept()
+        return -largest / nonzero(largest.norm())
 
-    def raw_norm(self, x: Tensor, cells: Cells) -> Tensor:
-        return _k_support_norm(x.abs(), cells, cells.per_cell(self.count))
-
-    def top_k(self, size: int) -> TopK:
-        return TopK(self.count((size,)), signs=False)
+    def norm(self, x: Vector) -> Tensor:
+        return k_support_norm(x, x.per_set(self.count))
 
 
 @dataclass(frozen=True, repr=False)
-class GroupKSupportBall(SupportBall):
+class GroupKSupportBall(SparseBall):
     """The k-support ball over whole filters or neurons (slices along the first dimension).
 
     `k=1` is the group-lasso ball.
@@ -90,35 +68,31 @@ class GroupKSupportBall(SupportBall):
 
     type_name: ClassVar[str] = "group_k_support"
     scopes: ClassVar[tuple[str, ...]] = ("tensor", "group")
+    cheap_norm: ClassVar[bool] = False
     reads_rows: ClassVar[bool] = True
 
-    def unit_lmo(self, d: Tensor, cells: Cells) -> Tensor:
-        lengths, rows, to_entries = cells.rows(d)
-        kept = d * to_entries(rows.top(lengths, rows.per_cell(self.count)))
-        return 0 - kept / nonzero(cells.length(kept))
+    def vertex(self, d: Vector) -> Vector:
+        largest = d * top_k(d.row_norms(), self.count).as_column()
+        return -largest / nonzero(largest.norm())
 
-    def raw_norm(self, x: Tensor, cells: Cells) -> Tensor:
-        lengths, rows, to_entries = cells.rows(x)
-        norm = _k_support_norm(lengths, rows, rows.per_cell(self.count))
-        return cells.max(to_entries(norm.expand_as(lengths)))
+    def norm(self, x: Vector) -> Tensor:
+        rows = x.row_norms()
+        return k_support_norm(rows, rows.per_set(self.count))
 
 
-def _signs_of_top(d: Tensor, cells: Cells, k: Any) -> Tensor:
-    return 0 - cells.top(d.abs(), k).mul_(d.sign())
-
-
-def _k_support_norm(sizes: Tensor, cells: Cells, k: Any) -> Tensor:
-    """√Σ x²/γ at the best γ = min(1, x/level), where the level makes the γ sum to k.
+def k_support_norm(x: Vector, k: Column) -> Tensor:
+    """√Σ x²/γ at the best γ = min(1, |x|/level), where the level makes the γ sum to k.
 
     Newton's method lowers the level from above, so every iterate bounds the norm from above, and
     it needs only sums: no sort, and no gathering of shards.
     """
-    level = (cells.sum(sizes) / k).to(sizes.dtype)
+    sizes = x.abs().multiplied_out().kept()
+    level = x.l1_norm() / k
     for _ in range(_NEWTON_STEPS):
-        small = sizes < level
-        slots = (k - cells.sum(~small)).clamp(min=1)
-        lower = torch.minimum(level, (cells.sum(sizes * small) / slots).to(sizes.dtype))
-        if on_host(level) and torch.equal(lower, level):
+        large = sizes.map(lambda size, level: size.clone().ge_(level), level).sum()
+        small = sizes.map(lambda size, level: size.clone().lt_(level).mul_(size), level).sum()
+        lower = torch.minimum(level, small / (k - large).clamp(min=1))
+        if surely(lower == level):
             break
         level = lower
-    return cells.sum(sizes * torch.maximum(sizes, level)).sqrt()
+    return sizes.map(lambda size, level: size.clamp(min=level).mul_(size), level).sum().sqrt()

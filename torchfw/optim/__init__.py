@@ -1,4 +1,4 @@
-"""The optimizers. Start reading at sfw.py, then portable.py."""
+"""The optimizers. The step's formula is in step.py; docs/development.md is a map of the rest."""
 
 from .projected import ProjectedSGD
 from .sfw import SFW

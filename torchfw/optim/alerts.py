@@ -10,33 +10,33 @@ from pathlib import Path
 import torch
 
 from ..constraints.numerics import has_values
-from .feasibility import Admission
+from .feasibility import FeasibilityCheck
+from .flat_param import FlatParam
 from .group import Group
-from .member import Member
 
 
-def gradient_peaks(group: Group) -> Iterator[tuple[Member, float]]:
-    for batch in group.batches(group.active):
-        peaks = batch.peaks(batch.gradients())
+def gradient_peaks(group: Group) -> Iterator[tuple[FlatParam, float]]:
+    active = set(group.active)
+    for bucket in group.buckets_with(active):
+        gradients = bucket.joined({p: p.gradient() for p in bucket.params if p in active})
+        peaks = bucket.tensors.max(gradients.line_peaks())
         if has_values(peaks):
-            yield from zip(batch.members, peaks.tolist(), strict=True)
+            yield from zip(bucket.params, peaks[:, 0].tolist(), strict=True)
 
 
 def require_finite_gradients(group: Group) -> None:
-    if names := [member.name for member, peak in gradient_peaks(group) if peak == math.inf]:
+    if names := [param.name for param, peak in gradient_peaks(group) if peak == math.inf]:
         raise FloatingPointError(
             f"the gradient of {', '.join(names)} holds NaN or inf, and no step was taken; "
             "on_nonfinite='skip' would step the other tensors"
         )
 
 
-def complain(found: Sequence[tuple[Group, Admission]]) -> None:
+def report_strays(checks: Sequence[FeasibilityCheck]) -> None:
     def listing(policy: str) -> str:
-        chosen = (look for group, look in found if group.options["on_infeasible"] == policy)
-        return "; ".join(complaint for look in chosen for complaint in look.complaints)
+        chosen = (check for check in checks if check.group.options["on_infeasible"] == policy)
+        return "; ".join(complaint for check in chosen for complaint in check.complaints)
 
-    if not found:
-        return
     if strays := listing("raise"):
         raise ValueError(
             f"weights lie outside their sets: {strays}. Enlarge the sets, or call make_feasible()"

@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from ..constraints import Constraint
-from ..constraints.numerics import has_values, on_host
+from ..constraints.builtin import BuiltIn
+from ..constraints.numerics import full_precision, has_values, on_host
 from . import checkpoint, statistics
-from .alerts import complain, gradient_peaks, require_finite_gradients, warn_of_skips
-from .feasibility import Admission
+from .alerts import gradient_peaks, report_strays, require_finite_gradients, warn_of_skips
+from .feasibility import FeasibilityCheck
+from .flat_param import FlatParam
 from .group import SIZED_AS, Group, check_group, size_signature
-from .member import Member
 from .options import check_keys, check_numbers, group_label, naming, tensor_names
 from .sharding import refuse_joint_set_under_zero
+from .threads import safe_after_fork
 
 
 class ConstrainedOptimizer(torch.optim.Optimizer):
@@ -28,7 +30,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         """Move the active tensors of every group."""
         raise NotImplementedError
 
-    def _check_support(self, options: dict[str, Any], constraint: Constraint | None) -> None:
+    def _check_support(self, options: dict[str, Any], constraint: BuiltIn | None) -> None:
         """Raise ValueError if this optimizer cannot serve the group."""
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -49,8 +51,8 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
 
     def _groups(self) -> list[Group]:
         for index, options in enumerate(self.param_groups):
-            group = self._cache.get(index)
-            if group is None or not group.is_current(options, self.state):
+            if index not in self._cache or not self._cache[index].is_current(options, self.state):
+                self._cache.pop(index, None)  # first, so that the state is never in memory twice
                 # Ordinary tensors, even if the first caller is an evaluation in inference mode.
                 with torch.inference_mode(False), torch.no_grad():
                     self._cache[index] = Group(options, index, self.state)
@@ -67,38 +69,44 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        with torch.no_grad(), torch._C._DisableAutocast():
+        with torch.no_grad(), full_precision(), safe_after_fork():
             groups = self._groups()
             for group in groups:
                 group.begin_step()
             if self._only_primes(groups):
                 for group in groups:
-                    group.open(group.active, self.state)
+                    group.create_state(group.active, self.state)
                 return loss
             for group in groups:
                 if group.options["on_nonfinite"] == "raise":
                     require_finite_gradients(group)
-            unchecked = {group: members for group in groups if (members := group.unchecked())}
-            # A step at lr = 0 must change no weight, so it measures radii and enforces nothing.
-            looks = [
-                pair
-                for group, members in unchecked.items()
-                for pair in _look(group, members, group.moves())
-            ]
-            complain(looks)
-            for _, look in looks:
-                look.commit(settle=look.enforce)
+            idle = self._admit_new_weights(groups)
             for group in groups:
-                group.open(group.active, self.state)
+                group.create_state(group.active, self.state)
                 group.last_step.zero_()
             self._advance([group for group in groups if group.active], closure, loss)
             # Kernels and shards write past autograd, which must still notice.
-            torch.autograd.graph.increment_version([m.param for g in groups for m in g.active])
+            torch.autograd.graph.increment_version([p.param for g in groups for p in g.active])
             for group in groups:
-                if group not in unchecked or group.moves():
-                    group.vouch()
+                if group not in idle:
+                    group.mark_checked()
             warn_of_skips([group for group in groups if on_host(group.table)])
         return loss
+
+    def _admit_new_weights(self, groups: list[Group]) -> list[Group]:
+        """Check weights that this optimizer did not write. Return the groups left for later.
+
+        Those are at lr = 0, where a step must change no weight: it only measures their radii.
+        """
+        checks, idle = [], []
+        for group in groups:
+            if params := group.unchecked():
+                checks += _checks(group, params, enforce=group.moves())
+                idle += [] if group.moves() else [group]
+        report_strays(checks)
+        for check in checks:
+            check.commit(settle=check.enforce)
+        return idle
 
     def _only_primes(self, groups: list[Group]) -> bool:
         """Whether this is the step, at lr = 0 on zero gradients, that only asks for state.
@@ -107,7 +115,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         """
         if any(self.state.values()):
             return False
-        if any(not has_values(group.table) or group.settings.lr != 0 for group in groups):
+        if any(not has_values(group.table) or group.sgd.lr != 0 for group in groups):
             return False
         return not any(peak for group in groups for _, peak in gradient_peaks(group))
 
@@ -116,14 +124,15 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         """Bring every trainable tensor into its set now, without a warning."""
         groups = self._groups()
         bounded = [group for group in groups if group.constraint is not None]
-        looks = [look for group in bounded for _, look in _look(group, group.trainable(), True)]
-        for look in looks:
-            # Unless it moved something, a relative radius is left to the first step.
-            look.commit(settle=bool(look.complaints))
-        if any(look.complaints for look in looks):
+        with full_precision():
+            checks = [check for g in bounded for check in _checks(g, g.trainable(), enforce=True)]
+            for check in checks:
+                # Unless it moved something, a relative radius is left to the first step.
+                check.commit(settle=bool(check.complaints))
+        if any(check.complaints for check in checks):
             # Settled radii are state, and distributed checkpoints want that for all or for none.
             for group in groups:
-                group.open(group.trainable(), self.state)
+                group.create_state(group.trainable(), self.state)
 
     @torch.no_grad()
     def exact_gap(self) -> float:
@@ -131,7 +140,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
 
         After a backward pass over all the data it certifies stationarity. It changes nothing.
         """
-        with torch._C._DisableAutocast():
+        with full_precision():
             return sum((statistics.exact_gap(group) for group in self._groups()), 0.0)
 
     @torch.no_grad()
@@ -151,7 +160,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         def export(_: Any, saved: dict[str, Any]) -> None:
-            checkpoint.export_groups(self.param_groups, saved)
+            checkpoint.export(self.param_groups, saved)
 
         with self.register_state_dict_post_hook(export, prepend=True):
             return super().state_dict()
@@ -186,6 +195,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         self._cache = {}
 
 
-def _look(group: Group, members: list[Member], enforce: bool) -> list[tuple[Group, Admission]]:
+def _checks(group: Group, params: list[FlatParam], enforce: bool) -> list[FeasibilityCheck]:
+    chosen = set(params)
     with naming(group.label):
-        return [(group, Admission(batch, enforce)) for batch in group.batches(members)]
+        return [FeasibilityCheck(group, b, chosen, enforce) for b in group.buckets_with(chosen)]

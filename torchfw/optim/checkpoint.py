@@ -4,19 +4,22 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..constraints import Constraint, as_constraint
+from ..constraints.numerics import working_dtype
 from ..constraints.plain import as_plain
 from .group import check_group, has_entries
 from .options import group_label, naming, tensor_names
+from .state import Scalars
 
 # Kept in every group, because distributed checkpoints and ZeRO drop any other key.
 FORMAT_KEY, FORMAT = "torchfw_format", 1
 _OWN_SET = "custom"
 
 
-def export_groups(live: list[dict[str, Any]], saved: dict[str, Any]) -> None:
+def export(live: list[dict[str, Any]], saved: dict[str, Any]) -> None:
     for group, entry in zip(live, saved["param_groups"], strict=True):
         plain = as_plain(as_constraint(group["constraint"]))
         if isinstance(plain, Constraint):
@@ -24,6 +27,17 @@ def export_groups(live: list[dict[str, Any]], saved: dict[str, Any]) -> None:
         entry.update({k: v.item() for k, v in entry.items() if isinstance(v, np.generic)})
         entry["constraint"] = plain
         entry["shapes"] = [list(p.shape) if has_entries(p) else None for p in group["params"]]
+        for param, key in zip(group["params"], entry["params"], strict=True):
+            if key in saved["state"]:
+                values = saved["state"][key].items()
+                saved["state"][key] = {name: _portable(name, x, param) for name, x in values}
+
+
+def _portable(name: str, value: Any, param: Tensor) -> Any:
+    """A scalar in a dtype that every device has: some lack the float64 that a step works in."""
+    if name not in Scalars._fields or not isinstance(value, Tensor):
+        return value
+    return value.to(torch.int64 if name in ("step", "skipped") else working_dtype(param.dtype))
 
 
 def import_groups(

@@ -1,164 +1,132 @@
-"""Resolving radii, and getting weights into their sets and keeping them there."""
+"""Getting weights into their sets, and keeping rounding from carrying them out."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection
 
 import torch
 from torch import Tensor
 
-from ..constraints import Constraint
-from ..constraints.ball import DEFAULT_SCALE, NEAR_ZERO, STAND_IN, Ball
+from ..constraints.ball import Ball
 from ..constraints.builtin import BuiltIn
-from ..constraints.numerics import has_values, on_host, tolerance
-from .batch import Batch
-from .member import Member
+from ..constraints.custom import Custom
+from ..constraints.numerics import has_values, is_moderate, surely, tolerance
+from ..constraints.vector import Vector
+from .flat_param import FlatParam
+from .group import Group
+from .portable.bucket import Bucket
+from .portable.oracle import make_oracle
+from .portable.steps import trimmed
+from .radius import norms, radii
 
 # A step rounds each entry by up to 6e-8 of itself in float32. Over this many steps that stays
 # below 1e-5 even if it all adds up. A prime, so that no cycle in a training loop falls in with it.
-AUDIT_PERIOD = 61
+DRIFT_PERIOD = 61
 
 
-def norms(batch: Batch, thetas: Sequence[Tensor]) -> Tensor:
-    """For each tensor, the smallest radius that holds it (or its joint set, or all its rows)."""
-    pairs = zip(batch.packs, thetas, strict=True)
-    return batch.max([batch.constraint.cell_norm(theta, pack.cells) for pack, theta in pairs])
+def outside(bucket: Bucket, constraint: BuiltIn, theta: Vector, radius: Tensor) -> Tensor:
+    """A column: whether a line's set is outside by more than the rounding of its dtype."""
+    slack = radius.new_tensor([[tolerance(param.param.dtype)] for param in bucket.params])
+    strays = constraint.outside(bucket.by_set(theta), *map(bucket.for_lines, (radius, slack)))
+    # Under row scope, the line that pads an empty shard is no set.
+    return strays & bucket.has_entries() if bucket.rows else strays
 
 
-def resolved_radii(batch: Batch, thetas: Sequence[Tensor]) -> Tensor:
-    """The settled radii, and for the rest what they would be if settled now."""
-    scalars, constraint = batch.read(), batch.constraint
-    if (radius := constraint.cell_radius()) is not None:
-        return torch.full_like(scalars.radius, radius)
-    settled, known = (
-        batch.set_max(scalars.settled) > 0,
-        batch.set_max(scalars.radius * scalars.settled),
-    )
-    if on_host(settled) and settled.all():
-        return known
-    near_zero = batch.set_max(batch.peaks(thetas)) <= NEAR_ZERO
-    measured = [
-        torch.where(
-            pack.spread(near_zero), pack.cells.padded(torch.full_like(theta, STAND_IN), 0), theta
-        )
-        for pack, theta in zip(batch.packs, thetas, strict=True)
-    ]
-    return torch.where(settled, known, (constraint.scale or DEFAULT_SCALE) * norms(batch, measured))
-
-
-def outside(batch: Batch, thetas: Sequence[Tensor], radius: Tensor) -> list[Tensor]:
-    """For each pack, which lines belong to a cell that is outside by more than its rounding."""
-    slack = batch.set_max(radius.new_tensor([tolerance(m.param.dtype) for m in batch.members]))
-    return [
-        batch.constraint.cell_outside(theta, pack.cells, pack.spread(radius), pack.spread(slack))
-        for pack, theta in zip(batch.packs, thetas, strict=True)
-    ]
-
-
-def trimmed(theta: Tensor, norm: Tensor, radius: Tensor, where: Tensor) -> Tensor:
-    """`theta` scaled back to its ball, which rounding lets it creep out of."""
-    over = where & (norm > radius)
-    if on_host(over) and not over.any():
-        return theta
-    return theta * torch.where(over, radius / norm, 1)
-
-
-def checked_every_step(constraint: Constraint) -> bool:
-    """Whether each step undoes the drift of rounding itself."""
-    return isinstance(constraint, Ball) and constraint.cheap_norm
-
-
-def needs_audits(constraint: Constraint | None) -> bool:
-    """Whether drift is left to `audit`. A user's set must define `project` to have it undone."""
-    if constraint is None or checked_every_step(constraint):
-        return False
-    return isinstance(constraint, BuiltIn) or constraint.defines("project")
-
-
-def due_for_audit(active: Sequence[Member]) -> list[Member]:
-    """Count this step for each of the `active` tensors, and list those whose turn has come."""
-    for member in active:
-        member.turns += 1
-    return [member for member in active if member.turns % AUDIT_PERIOD == 0]
-
-
-def audit(batch: Batch) -> None:
-    """Undo the drift of the tensors that just moved, for sets that no step checks."""
-    constraint, scalars, thetas = batch.constraint, batch.read(), batch.weights()
-    for pack, theta in zip(batch.packs, thetas, strict=True):
-        moved, radius = (
-            pack.spread(batch.is_active & (scalars.step_size > 0)),
-            pack.spread(scalars.radius),
-        )
-        if isinstance(constraint, Ball):
-            inside = trimmed(theta, constraint.cell_norm(theta, pack.cells), radius, moved)
-        else:
-            slack = 16 * torch.finfo(theta.dtype).eps
-            strayed = moved & constraint.cell_outside(theta, pack.cells, radius, slack)
-            if on_host(strayed) and not strayed.any():
-                continue
-            restored = constraint.cell_restore(theta, pack.cells, radius, batch.held(moved, theta))
-            inside = torch.where(strayed, restored, theta)
-        if inside is not theta:
-            pack.store_weights(inside, batch.active)
-
-
-class Admission:
+class FeasibilityCheck:
     """A look at weights that the optimizer has not seen, or that someone else has written.
 
-    It changes nothing until `commit`, so that every group can object first.
+    It changes nothing until `commit`, so that every group can object first. Unless it is to
+    `enforce` the set, it only measures the radii.
     """
 
-    def __init__(self, batch: Batch, enforce: bool) -> None:
-        self.batch, self.enforce = batch, enforce
-        thetas = batch.weights()
-        self.radius = resolved_radii(batch, thetas)
+    def __init__(
+        self, group: Group, bucket: Bucket, params: Collection[FlatParam], enforce: bool
+    ) -> None:
+        assert group.constraint is not None
+        self.group, self.constraint, self.bucket = group, group.constraint, bucket
+        self.params, self.enforce = [p for p in bucket.params if p in params], enforce
+        self._chosen = bucket.among(self.params)
+        theta = bucket.weights()
+        self.radius = radii(bucket, self.constraint, theta)
         self.complaints: list[str] = []
-        self._restored: list[Tensor] = []
-        if not enforce or not has_values(thetas[0]):
+        if not enforce or not has_values(self.radius):
             return
-        self._require_finite(thetas)
-        lines = outside(batch, thetas, self.radius)
-        strays = batch.max(lines) > 0
-        if strays.any():
-            self.complaints = self._describe(thetas, strays.tolist())
-            self._restore(thetas, lines)
-
-    def _require_finite(self, thetas: Sequence[Tensor]) -> None:
-        pairs = zip(self.batch.members, self.batch.peaks(thetas).tolist(), strict=True)
-        if names := ", ".join(member.name for member, peak in pairs if peak == math.inf):
-            raise ValueError(f"the weights of {names} hold NaN or inf; no set contains them")
-
-    def _describe(self, thetas: Sequence[Tensor], strays: list[bool]) -> list[str]:
-        batch = self.batch
-        details = [f"not in {batch.constraint!r:.80}"] * len(strays)
-        if isinstance(batch.constraint, Ball):
-            pairs = zip(norms(batch, thetas).tolist(), self.radius.tolist(), strict=True)
-            details = [f"norm {norm:.6g}, radius {radius:.6g}" for norm, radius in pairs]
-        names = [member.name for member in batch.members]
-        if batch.joint:
-            return [f"{', '.join(names)} together ({details[0]})"]
-        return [f"{n} ({d})" for n, d, stray in zip(names, details, strays, strict=True) if stray]
-
-    def _restore(self, thetas: Sequence[Tensor], lines: Sequence[Tensor]) -> None:
-        batch = self.batch
-        for pack, theta, strays in zip(batch.packs, thetas, lines, strict=True):
-            free, radius = pack.spread(batch.is_active), pack.spread(self.radius)
-            inside = batch.constraint.cell_restore(
-                theta, pack.cells, radius, batch.held(free, theta)
+        in_scope = self._chosen | bucket.joint
+        if names := self._names(in_scope & (bucket.tensors.max(theta.line_peaks()) == math.inf)):
+            raise ValueError(
+                f"the weights of {', '.join(names)} hold NaN or inf; no set contains them"
             )
-            self._restored.append(torch.where(strays & free, inside, theta))
-        frozen = [member.name for member in batch.members if member not in batch.active]
-        if frozen and batch.max(outside(batch, self._restored, self.radius)).any():
+        self._strays = outside(bucket, self.constraint, theta, self.radius)
+        strays = in_scope & (bucket.tensors.max(self._strays.to(bucket.wide)) > 0)
+        if strays.any():
+            self.complaints = self._describe(theta, strays)
+            self._require_room()
+
+    def _names(self, which: Tensor) -> list[str]:
+        return [
+            p.name for p, flag in zip(self.bucket.params, which.tolist(), strict=True) if flag[0]
+        ]
+
+    def _describe(self, theta: Vector, strays: Tensor) -> list[str]:
+        names, details = self._names(strays), [f"not in {self.constraint!r:.80}"] * len(strays)
+        if isinstance(self.constraint, Ball):
+            sizes = torch.cat([norms(self.bucket, self.constraint, theta), self.radius], dim=1)
+            details = [f"norm {n:.6g}, radius {r:.6g}" for n, r in sizes[strays[:, 0]].tolist()]
+        if self.bucket.joint:
+            return [f"{', '.join(names)} together ({details[0]})"]
+        return [f"{name} ({detail})" for name, detail in zip(names, details, strict=False)]
+
+    def _inside(self) -> Vector:
+        bucket, theta = self.bucket, self.bucket.weights()
+        moves, frozen = bucket.tensors.spread(self._chosen), len(self.params) < len(bucket.params)
+        radius = bucket.for_lines(self.radius)
+        oracle = make_oracle(bucket, self.constraint, radius, theta, moves, frozen)
+        return oracle.brought_inside(theta).where(self._strays & moves, theta)
+
+    def _require_room(self) -> None:
+        frozen = self._names(~self._chosen) if self.bucket.joint else []
+        if frozen and outside(self.bucket, self.constraint, self._inside(), self.radius).any():
             raise ValueError(
                 f"the frozen tensors {', '.join(frozen)} alone put their joint set out of "
                 f"reach: {self.complaints[0]}; enlarge the set or take them out of the group"
             )
 
     def commit(self, settle: bool) -> None:
-        batch, scalars = self.batch, self.batch.read()
-        for pack, theta in zip(batch.packs, self._restored, strict=False):
-            pack.store_weights(theta, batch.active)
-        if self._restored:
-            torch.autograd.graph.increment_version([member.param for member in batch.active])
-        settled = torch.ones_like(scalars.settled) if settle else scalars.settled
-        batch.write(scalars._replace(radius=self.radius, settled=settled))
+        """Bring strays inside and store the radii. A settled radius is not measured again."""
+        bucket, before = self.bucket, self.bucket.scalars()
+        if self.complaints:
+            bucket.set_weights(self._inside())
+            torch.autograd.graph.increment_version([param.param for param in self.params])
+        chosen = self._chosen | bucket.joint
+        radius = self.radius.where(chosen, before.radius)
+        bucket.set_scalars(
+            before._replace(radius=radius, settled=before.settled.where(~(chosen & settle), 1))
+        )
+        if has_values(radius) and not is_moderate(radius):
+            self.group.set_extreme(True)
+
+
+def correct_drift(group: Group) -> None:
+    """Now and then, undo what rounding has done, for the sets that a step does not check."""
+    constraint = group.constraint
+    if constraint is None or (isinstance(constraint, Ball) and constraint.cheap_norm):
+        return
+    if isinstance(constraint, Custom) and not constraint.defines("project"):
+        return
+    for param in group.active:
+        param.turns += 1
+    due = [param for param in group.active if param.turns % DRIFT_PERIOD == 0]
+    for bucket in group.buckets_with(due):
+        scalars, theta = bucket.scalars(), bucket.weights()
+        moved = bucket.tensors.spread(bucket.among(due) & (scalars.step_size > 0))
+        radius = bucket.for_lines(scalars.radius)
+        if isinstance(constraint, Ball):
+            inside = trimmed(theta, constraint.norm_of_any(bucket.by_set(theta)), radius, moved)
+        else:
+            slack = 16 * torch.finfo(bucket.dtype).eps
+            stays = ~(moved & constraint.outside(bucket.by_set(theta), radius, slack))
+            if surely(stays):
+                continue
+            oracle = make_oracle(bucket, constraint, radius, theta, moved, some_frozen=False)
+            inside = theta.where(stays, oracle.brought_inside(theta))
+        if inside is not theta:
+            bucket.set_weights(inside)

@@ -1,24 +1,26 @@
-"""What a parameter group's steps reuse: views of its tensors, their scalars and their batches.
+"""What a parameter group's steps reuse: flat views of its tensors, their state and their buckets.
 
 All of it derives from `param_groups` and `state`, which anyone may edit between steps. So it is
 checked against them at every step, rebuilt when they differ, and never saved.
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..constraints.ball import Ball
+from ..constraints.builtin import BuiltIn
+from ..constraints.custom import as_built_in
 from ..constraints.numerics import has_values, widest_dtype
 from ..constraints.plain import as_plain
-from .batch import Batch, make_batches
-from .member import TENSOR_STATE, Member, address, mark_overlaps
-from .options import Settings, check_choices, group_label, naming, tensor_names
-from .scalars import COLUMN, Scalars
-from .sharding import check_placement
+from .flat_param import FlatParam, address, mark_overlaps
+from .options import SGDOptions, check_choices, group_label, naming, tensor_names
+from .portable.bucket import Bucket, make_buckets
+from .sharding import check_placement, local_part
+from .state import COLUMN, MASTER, MOMENTUM, TENSOR_KEYS, Scalars
 
 SIZED_AS = "sized_as"
 _CHOICES = ("constraint", "step_rule", "on_infeasible", "on_nonfinite", "fused")
@@ -28,23 +30,23 @@ def has_entries(param: Tensor) -> bool:
     return not nn.parameter.is_lazy(param) and param.is_floating_point() and param.numel() > 0
 
 
-def check_group(options: dict[str, Any], index: int) -> Any:
+def check_group(options: dict[str, Any], index: int) -> BuiltIn | None:
     """Check a group's choices and tensors, put its set in plain form, and return the set."""
-    constraint, names = check_choices(options), tensor_names(options, index)
+    given, names = check_choices(options), tensor_names(options, index)
     for name, param in zip(names, options["params"], strict=True):
         if param.is_complex():
             raise ValueError(
                 f"{name} is complex, and the sets are real; "
                 "keep it as a real tensor and apply torch.view_as_complex in the model"
             )
-    if constraint is not None:
+    if constraint := as_built_in(given):
         check_placement(constraint, names, options["params"])
     # Objects would break weights_only loading, and ZeRO saves live groups as they are.
-    options["constraint"] = as_plain(constraint)
+    options["constraint"] = as_plain(given)
     return constraint
 
 
-def size_signature(constraint: Any) -> str:
+def size_signature(constraint: BuiltIn | None) -> str:
     """What a relative radius was measured for. A mere change of k keeps the radius."""
     if not isinstance(constraint, Ball):
         return ""
@@ -62,133 +64,154 @@ class Group:
 
         # A tied weight may be listed twice, and must still take one step.
         names: dict[Tensor, str] = {}
-        for param, name in zip(options["params"], tensor_names(options, index), strict=True):
-            names.setdefault(param, name)
-        self.params = [param for param in names if state.get(param) or self._counts(param)]
-        self._left_out = list(names.keys() - set(self.params))
+        for tensor, name in zip(options["params"], tensor_names(options, index), strict=True):
+            names.setdefault(tensor, name)
+        self.tensors = [tensor for tensor in names if state.get(tensor) or self._counts(tensor)]
+        self._left_out = list(names.keys() - set(self.tensors))
+        self._strides = [tensor.stride() for tensor in self.tensors]
+        any_order = self.constraint is None or self.constraint.any_order
+        self.params = [FlatParam(t, names[t], i, any_order) for i, t in enumerate(self.tensors)]
+        mark_overlaps(self.params)
 
-        device = self.params[0].device if self.params else torch.device("cpu")
+        device = local_part(self.tensors[0]).device if self.tensors else torch.device("cpu")
         shape = len(self.params), len(COLUMN)
         self.table = torch.zeros(shape, dtype=widest_dtype(device), device=device)
         self.columns = Scalars(*self.table.unbind(1))
         self.last_step = self.table[:, COLUMN.gap : COLUMN.step_size + 1]
-        any_order = self.constraint is None or self.constraint.any_order
-        self.members = [
-            Member(param, names[param], self.table[row], row, any_order)
-            for row, param in enumerate(self.params)
-        ]
-        mark_overlaps(self.members)
-        self._strides = [param.stride() for param in self.params]
-        self._watch()
-        self.open([member for member in self.members if state.get(member.param)], state)
+        self.buckets: list[Bucket] = []
+        self._adopt([param for param in self.params if state.get(param.param)], state)
         if options.get(SIZED_AS) != size_signature(self.constraint):
             options[SIZED_AS] = size_signature(self.constraint)
             self.columns.settled.zero_()
         if has_values(self.table):
             turns = (self.columns.step + self.columns.skipped).tolist()
-            for member, count in zip(self.members, turns, strict=True):
-                member.turns = int(count)
+            for param, count in zip(self.params, turns, strict=True):
+                param.turns = int(count)
 
         # Each tensor's version counter when it was last known to be in its set.
-        self.versions: list[int | None] = [None] * len(self.members)
-        self.reported_skips = self.columns.skipped.clone()
-        self.active: list[Member] = []
-        self.plan: Any = None  # the fused step's tables
-        self._batches: dict[tuple[Member, ...], list[Batch]] = {}
+        self._versions: list[int | None] = [None] * len(self.params)
+        self._reported_skips = self.columns.skipped.clone()
+        self.active: list[FlatParam] = []  # those with a gradient in this step
 
-    def _counts(self, param: Tensor) -> bool:
+    def _counts(self, tensor: Tensor) -> bool:
         """A frozen tensor matters only to a joint set, where it takes up room."""
-        return (self.joint or _is_trainable(param)) and has_entries(param)
+        return (self.joint or _is_trainable(tensor)) and has_entries(tensor)
 
-    def _watch(self) -> None:
-        """Note where all the memory is that a step writes: it can move under the same tensor."""
-        states = [member.state for member in self.members if member.state]
-        kept = [state[key] for state in states for key in TENSOR_STATE if key in state]
-        self._watched = [self.table, *self.params, *kept]
+    # State
+
+    def create_state(self, params: Sequence[FlatParam], state: Any) -> None:
+        """Give `params` all of their state, keeping what they have."""
+        needs_buffer = self.options["momentum"] != 0
+        if any(p.state is None or (needs_buffer and MOMENTUM not in p.state) for p in params):
+            self._adopt(params, state)
+
+    def _adopt(self, params: Sequence[FlatParam], state: Any) -> None:
+        for param in params:
+            param.state = state[param.param]
+            self._complete(param, state[param.param])
+        # The buckets move the state tensors into memory of their own.
+        extreme = any(bucket.extreme for bucket in self.buckets)
+        self.buckets = []
+        # The kernel's jobs, with the active parameters that they were made for.
+        self.fused_jobs: tuple[list[FlatParam], list[Any]] | None = None
+        self.buckets = make_buckets(self.params, self.constraint, self.table)
+        self.set_extreme(extreme)
+
+        # Note all that a step writes to: a tensor can be replaced, and its memory can move.
+        self._entries = [
+            (param.state, key, param.state[key])
+            for param in self.params
+            if param.state
+            for key in ("step", *param.flat_state)
+        ]
+        kept = [tensor for _, key, tensor in self._entries if key != "step"]
+        self._watched = [self.table, *self.tensors, *kept]
         plain = all(type(tensor) in (Tensor, nn.Parameter) for tensor in self._watched)
         self._address = Tensor.data_ptr if plain else address
         self._addresses = list(map(self._address, self._watched))
 
+    def _complete(self, param: FlatParam, entry: dict[str, Any]) -> None:
+        """Fill in what a tensor's state lacks. None stands for zeros, which a bucket allocates."""
+        momentum, dampening = float(self.options["momentum"]), float(self.options["dampening"])
+        if entry.get(MOMENTUM) is not None and "momentum_weight" not in entry:
+            # SGD does not say how many gradients its buffer holds, so assume a long run.
+            entry["momentum_weight"] = (1 - dampening) / (1 - momentum) if momentum < 1 else 1.0
+        for name, cell in zip(Scalars._fields, self.table[param.index].unbind(), strict=True):
+            if name in entry:
+                cell.copy_(torch.as_tensor(entry[name], dtype=cell.dtype))
+            entry[name] = cell
+        for key in TENSOR_KEYS:
+            if key in entry and entry[key] is None:
+                del entry[key]
+        if momentum:
+            entry.setdefault(MOMENTUM, None)
+        if param.local.dtype == param.dtype:
+            entry.pop(MASTER, None)
+        else:  # In half precision a small step would round to nothing.
+            entry.setdefault(MASTER, param.param)
+
     def is_current(self, options: dict[str, Any], state: Any) -> bool:
-        if (
-            options is not self.options
-            or not all(_same(choice, options.get(key)) for key, choice in self._choices.items())
-            or self._ids != list(map(id, options["params"]))
-            or self._addresses != list(map(self._address, self._watched))
-            or self._strides != [param.stride() for param in self.params]
-            or any(map(self._counts, self._left_out))
-        ):
-            return False
-        for member in self.members:
-            entry = state.get(member.param) or None
-            if entry is not member.state or (
-                entry
-                and (
-                    entry.get("step") is not member.marks[0]
-                    or entry.get("momentum_buffer") is not member.marks[1]
-                )
-            ):
-                return False
-        return True
+        return (
+            options is self.options
+            and all(_same(choice, options.get(key)) for key, choice in self._choices.items())
+            and self._ids == list(map(id, options["params"]))
+            and self._addresses == list(map(self._address, self._watched))
+            and self._strides == [tensor.stride() for tensor in self.tensors]
+            and not any(map(self._counts, self._left_out))
+            and all((state.get(p.param) or None) is p.state for p in self.params)
+            and all(entry.get(key) is tensor for entry, key, tensor in self._entries)
+        )
+
+    # One step
 
     def begin_step(self) -> None:
-        self.settings = Settings.of(self.options)
-        grads = [param.grad for param in self.params]
-        self.active = [m for m, grad in zip(self.members, grads, strict=True) if grad is not None]
+        self.sgd = SGDOptions.of(self.options)
+        grads = [tensor.grad for tensor in self.tensors]
+        self.active = [p for p, grad in zip(self.params, grads, strict=True) if grad is not None]
 
-    def open(self, members: Sequence[Member], state: Any) -> None:
-        """Give `members` all of their state, keeping what they have."""
-        momentum, dampening = float(self.options["momentum"]), float(self.options["dampening"])
-        lacking = [m for m in members if m.state is None or (momentum and m.buffer is None)]
-        for member in lacking:
-            member.adopt(state[member.param], momentum, dampening)
-        if lacking:
-            self.plan = None
-            self._watch()
+    def buckets_with(self, params: Collection[FlatParam]) -> list[Bucket]:
+        chosen = set(params)
+        return [bucket for bucket in self.buckets if not chosen.isdisjoint(bucket.params)]
+
+    def set_extreme(self, extreme: bool) -> None:
+        """Say whether a radius is so large or small that squares of weights need a guard."""
+        for bucket in self.buckets:
+            for layout in filter(None, (bucket, bucket.rows)):
+                layout.extreme = extreme
 
     def moves(self) -> bool:
         """Whether lr is above 0. It may sync, so a steady step must not ask."""
-        return not has_values(self.table) or bool(self.settings.lr > 0)
+        return not has_values(self.table) or bool(self.sgd.lr > 0)
 
-    def trainable(self) -> list[Member]:
-        return [m for m in self.members if _is_trainable(m.param)]
+    def trainable(self) -> list[FlatParam]:
+        return [param for param in self.params if _is_trainable(param.param)]
 
-    def unchecked(self) -> list[Member]:
+    def unchecked(self) -> list[FlatParam]:
         """The tensors about to move whose weights are not as this optimizer last left them."""
         if self.constraint is None or not self.active:
             return []
-        versions = [param._version for param in self.params]
-        if versions == self.versions:
+        versions = [tensor._version for tensor in self.tensors]
+        if versions == self._versions:
             return []
         if self.joint:
             return self.trainable()
-        return [m for m in self.active if versions[m.row] != self.versions[m.row]]
+        return [p for p in self.active if versions[p.index] != self._versions[p.index]]
 
-    def vouch(self) -> None:
+    def mark_checked(self) -> None:
         """Note that this step has left the active tensors in their sets."""
         if self.constraint is not None and self.active:
-            for member in self.members if self.joint else self.active:
-                self.versions[member.row] = member.param._version
-
-    def batches(self, active: Sequence[Member]) -> list[Batch]:
-        key = tuple(active)
-        if key not in self._batches:
-            if len(self._batches) >= 8:  # a model may use other tensors at every step
-                del self._batches[next(iter(self._batches))]
-            self._batches[key] = make_batches(self.members, active, self.constraint, self.table)
-        return self._batches[key]
+            for param in self.params if self.joint else self.active:
+                self._versions[param.index] = param.param._version
 
     def take_skips(self) -> list[str]:
         """The names of the tensors that have sat out a step since the last call."""
-        counts = (self.columns.skipped - self.reported_skips).tolist()
-        self.reported_skips = self.columns.skipped.clone()
-        return [
-            member.name for member, count in zip(self.members, counts, strict=True) if count > 0
-        ]
+        counts = (self.columns.skipped - self._reported_skips).tolist()
+        self._reported_skips = self.columns.skipped.clone()
+        return [param.name for param, count in zip(self.params, counts, strict=True) if count > 0]
 
 
-def _is_trainable(param: Tensor) -> bool:
-    return param.requires_grad or param.grad is not None
+def _is_trainable(tensor: Tensor) -> bool:
+    return tensor.requires_grad or tensor.grad is not None
 
 
 def _snapshot(choice: Any) -> Any:

@@ -15,7 +15,7 @@ from ..step_rules import RULES, SEARCHES
 _BELONG_TO_THE_SET = ("radius", "scope", "fraction")
 
 
-class Settings(NamedTuple):
+class SGDOptions(NamedTuple):
     """SGD's options for one step. Schedulers rewrite them, so they are never cached."""
 
     lr: Any  # a float, or a 0-d tensor if reading it would stall a device
@@ -26,7 +26,7 @@ class Settings(NamedTuple):
     maximize: bool
 
     @classmethod
-    def of(cls, group: dict[str, Any]) -> "Settings":
+    def of(cls, group: dict[str, Any]) -> "SGDOptions":
         lr = group["lr"]
         return cls(
             lr.reshape(()) if isinstance(lr, Tensor) and not lr.is_cpu else float(lr),

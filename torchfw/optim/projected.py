@@ -6,10 +6,12 @@ from typing import Any
 from torch import Tensor
 
 from ..constraints import Constraint, L2Ball
-from ..constraints.numerics import choose
+from ..constraints.builtin import BuiltIn
 from .base import ConstrainedOptimizer
 from .group import Group
-from .heading import Heading, sgd_step
+from .options import naming
+from .portable.direction import Direction
+from .portable.steps import free_step, projected_step
 
 
 class ProjectedSGD(ConstrainedOptimizer):
@@ -46,26 +48,19 @@ class ProjectedSGD(ConstrainedOptimizer):
         )
         super().__init__(params, defaults)
 
-    def _check_support(self, options: dict[str, Any], constraint: Constraint | None) -> None:
+    def _check_support(self, options: dict[str, Any], constraint: BuiltIn | None) -> None:
         if constraint is not None and not constraint.defines("project"):
             raise ValueError(
-                f"{type(constraint).__name__} has no Euclidean projection; use SFW, which needs "
+                f"{constraint.name} has no Euclidean projection; use SFW, which needs "
                 "none, or one of l1, l2, linf, k_sparse, simplex and box"
             )
 
     def _advance(self, groups: list[Group], closure: Callable[[], Any] | None, loss: Any) -> None:
         for group in groups:
-            step = sgd_step if group.constraint is None else _projected_step
-            for batch in group.batches(group.active):
-                step(Heading(batch, group.settings))
-
-
-def _projected_step(heading: Heading) -> None:
-    batch = heading.batch
-    for pack, theta, m in zip(batch.packs, heading.thetas, heading.directions, strict=True):
-        moves = pack.spread(heading.moving & (heading.settings.lr > 0))
-        radius, held = pack.spread(heading.scalars.radius), batch.held(moves, theta)
-        target = heading.descended(pack, theta.clone(), m)
-        nearest = batch.constraint.cell_project(target, pack.cells, radius, held)
-        pack.store_weights(choose(moves, nearest, theta), batch.active)
-    heading.commit()
+            active = set(group.active)
+            for bucket in group.buckets_with(active):
+                with naming(group.label):
+                    if group.constraint is None:
+                        free_step(Direction(bucket, active, group.sgd))
+                    else:
+                        projected_step(Direction(bucket, active, group.sgd), group.constraint)

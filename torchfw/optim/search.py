@@ -12,10 +12,46 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import line_search
-from ..constraints.numerics import choose
+from ..constraints.vector import Vector
 from .group import Group
-from .heading import Heading
-from .portable import Segment
+from .portable.bucket import Bucket
+from .portable.direction import Direction
+from .portable.steps import FrankWolfe
+
+
+class _Segment:
+    """The way from a bucket's weights to its vertex, kept while the weights try points on it."""
+
+    def __init__(self, group: Group, bucket: Bucket) -> None:
+        assert group.constraint is not None
+        self.bucket, self.sgd, self.active = bucket, group.sgd, set(group.active)
+        self.frank_wolfe = FrankWolfe(Direction(bucket, self.active, group.sgd), group.constraint)
+        step = self.frank_wolfe.step("constant")
+        self.gaps = self.frank_wolfe.gaps(step)
+        self.start, self.toward = map(_copy, (self.frank_wolfe.direction.theta, step.toward))
+
+    def move(self, alpha: float) -> None:
+        self.bucket.set_weights(self.start + self.toward * alpha)
+
+    def finish(self, alpha: float) -> None:
+        self.move(alpha)
+        self.frank_wolfe.direction.record(
+            self.gaps, self.frank_wolfe.moving * self.gaps.new_tensor(alpha)
+        )
+
+    def decay_and_slope(self) -> tuple[float, float]:
+        """At the present weights: the weight decay's penalty, and the slope of the loss with it."""
+        bucket, decay = self.bucket, self.sgd.weight_decay
+        have = [p for p in bucket.params if p in self.active and p.param.grad is not None]
+        grad = bucket.joined({p: p.gradient() for p in have}).where(self.frank_wolfe.moves, 0.0)
+        theta = bucket.weights()
+        slope = ((-grad if self.sgd.maximize else grad) + theta * decay).line_dots(self.toward)
+        return decay / 2 * float(theta.line_squares().sum()), float(slope.sum())
+
+
+def _copy(x: Vector) -> Vector:
+    values = x.multiplied_out().values
+    return Vector.of(x.layout, [values(index).clone() for index in x.layout.indices].__getitem__)
 
 
 def require_closure(group: Group, closure: Any, loss: Any) -> None:
@@ -33,16 +69,13 @@ def require_closure(group: Group, closure: Any, loss: Any) -> None:
 
 def step(groups: Sequence[Group], params: Sequence[Tensor], closure: Any, loss: Any) -> None:
     first = groups[0].options
-    headings = [Heading(b, group.settings) for group in groups for b in group.batches(group.active)]
-    segments = [Segment(heading, heading.scalars.radius) for heading in headings]
-    moving = [segment for segment in segments if segment.heading.settings.lr > 0]
-    for segment in moving:
-        segment.starts = [theta.clone() for theta in segment.starts]
+    segments = [_Segment(g, bucket) for g in groups for bucket in g.buckets_with(g.active)]
+    moving = [segment for segment in segments if segment.sgd.lr > 0]
 
     sign = -1 if first["maximize"] else 1
     value, slope = _objective(moving, sign * float(loss))
-    squared_length = sum(float(toward.square().sum()) for s in moving for toward in s.towards)
-    eps = max(torch.finfo(m.param.dtype).eps for group in groups for m in group.active)
+    squared_length = sum(float(s.toward.line_squares().sum()) for s in moving)
+    eps = max(torch.finfo(p.param.dtype).eps for group in groups for p in group.active)
     phi = functools.partial(_probe, moving, params, closure, sign)
     search = getattr(line_search, first["step_rule"])
     grads = [param.grad for param in params]
@@ -52,7 +85,8 @@ def step(groups: Sequence[Group], params: Sequence[Tensor], closure: Any, loss: 
             first.get("lipschitz", 0.0),
         )
     except BaseException:
-        _move(moving, 0.0)
+        for segment in moving:
+            segment.move(0.0)
         raise
     finally:
         for param, grad in zip(params, grads, strict=True):
@@ -61,19 +95,15 @@ def step(groups: Sequence[Group], params: Sequence[Tensor], closure: Any, loss: 
         segment.finish(alpha if segment in moving else 0.0)
 
 
-def _move(segments: Sequence[Segment], alpha: float) -> None:
-    for segment in segments:
-        segment.move(torch.full_like(segment.gap, alpha), in_place=False)
-
-
 def _probe(
-    segments: Sequence[Segment],
+    segments: Sequence[_Segment],
     params: Sequence[Tensor],
     closure: Callable[[], Any],
     sign: int,
     alpha: float,
 ) -> tuple[float, float]:
-    _move(segments, alpha)
+    for segment in segments:
+        segment.move(alpha)
     for param in params:
         param.grad = None
     with torch.enable_grad():
@@ -81,16 +111,7 @@ def _probe(
     return _objective(segments, sign * float(loss))
 
 
-def _objective(segments: Sequence[Segment], loss: float) -> tuple[float, float]:
+def _objective(segments: Sequence[_Segment], loss: float) -> tuple[float, float]:
     """The loss with its weight decay, and its slope towards the vertex, at the present weights."""
-    slope = 0.0
-    for segment in segments:
-        heading, batch = segment.heading, segment.heading.batch
-        decay, sign = heading.settings.weight_decay, -1 if heading.settings.maximize else 1
-        for pack, theta, grad, toward in zip(
-            batch.packs, batch.weights(), batch.gradients(), segment.towards, strict=True
-        ):
-            grad = choose(pack.spread(heading.moving), grad, 0)
-            slope += float(((sign * grad + decay * theta) * toward).sum())
-            loss += decay / 2 * float(theta.square().sum())
-    return loss, slope
+    terms = [segment.decay_and_slope() for segment in segments]
+    return loss + sum(decay for decay, _ in terms), sum(slope for _, slope in terms)

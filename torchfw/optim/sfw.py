@@ -6,15 +6,16 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from ..constraints import Constraint, L2Ball
-from ..step_rules import RULES, SEARCHES
-from . import fused, in_place, search
+from ..constraints.builtin import BuiltIn
+from ..step_rules import SEARCHES
+from . import fused, search
 from .alerts import warn_of_skips
 from .base import ConstrainedOptimizer
-from .feasibility import audit, due_for_audit, needs_audits
+from .feasibility import correct_drift
 from .group import Group
-from .heading import Heading, sgd_step
 from .options import naming
-from .portable import frank_wolfe_step
+from .portable.direction import Direction
+from .portable.steps import FrankWolfe, free_step
 
 
 class SFW(ConstrainedOptimizer):
@@ -94,7 +95,7 @@ class SFW(ConstrainedOptimizer):
         warn_of_skips(groups)
         return sum((max(0.0, float(group.columns.gap.sum())) for group in groups), 0.0)
 
-    def _check_support(self, options: dict[str, Any], constraint: Constraint | None) -> None:
+    def _check_support(self, options: dict[str, Any], constraint: BuiltIn | None) -> None:
         if options["fused"]:
             fused.insist(fused.obstacle_in(constraint, options["step_rule"]))
 
@@ -109,20 +110,19 @@ class SFW(ConstrainedOptimizer):
             if group not in searched:
                 with naming(group.label):
                     _step_by_rule(group)
-            if needs_audits(group.constraint):
-                for batch in group.batches(due_for_audit(group.active)):
-                    audit(batch)
+            correct_drift(group)
 
 
 def _step_by_rule(group: Group) -> None:
-    free = group.constraint is None
-    rule = 0 if free else RULES.index(group.options["step_rule"])
-    # Each fast path takes the ordinary steps that it can, and leaves the rest untouched.
-    left = fused.step(group, rule)
-    left = in_place.step(group, left, rule) if left else left
-    for batch in group.batches(left) if left else ():
-        heading = Heading(batch, group.settings)
-        if free:
-            sgd_step(heading)
-        else:
-            frank_wolfe_step(heading, rule)
+    # The kernel takes the ordinary steps that it can, and leaves the other tensors untouched.
+    left = set(fused.step(group))
+    for bucket in group.buckets_with(left) if left else ():
+        _portable_step(group, Direction(bucket, left, group.sgd))
+
+
+def _portable_step(group: Group, direction: Direction) -> None:
+    if group.constraint is None:
+        free_step(direction)
+    else:
+        frank_wolfe = FrankWolfe(direction, group.constraint)
+        frank_wolfe.finish(frank_wolfe.step(group.options["step_rule"]))

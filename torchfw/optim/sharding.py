@@ -1,14 +1,16 @@
 """Tensors that are split across ranks, and the ways of splitting that must be refused."""
 
 import inspect
+import math
 import sys
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch.distributed as dist
 from torch import Tensor
 
-from ..constraints import Constraint
+from ..constraints.builtin import BuiltIn
 
 
 def is_dtensor(x: Tensor) -> bool:
@@ -26,58 +28,80 @@ def local_part(x: Any) -> Tensor:
 
 
 def like_param(local: Tensor, param: Any) -> Tensor:
-    """This rank's values, as a tensor that is distributed the way `param` is."""
+    """A tensor that is distributed the way `param` is, and whose shard here is `local` itself."""
     if not is_dtensor(param):
         return local
-    from torch.distributed.tensor import DTensor
-
-    return DTensor.from_local(
-        local, param.device_mesh, param.placements, shape=param.shape, stride=param.stride()
-    )
+    # `DTensor.from_local` would copy an offloaded shard to the mesh's device.
+    spec = replace(param._spec, tensor_meta=param._spec.tensor_meta._replace(dtype=local.dtype))
+    return sys.modules["torch.distributed.tensor"].DTensor(local, spec, requires_grad=False)
 
 
-def whole(local: Tensor, param: Tensor) -> Tensor:
+def whole(local: Tensor, param: Any) -> Tensor:
     """Gather a tensor from its shards."""
-    spread: Any = like_param(local, param)
-    return spread.full_tensor() if is_dtensor(param) else spread
+    if not is_dtensor(param):
+        return local
+    spread: Any = like_param(local.to(param.device_mesh.device_type), param)
+    return spread.full_tensor().to(local.device)
 
 
-def own_share(full: Tensor, param: Any) -> Tensor:
+def own_shard(full: Tensor, param: Any) -> Tensor:
     """This rank's shard of a tensor that every rank holds whole."""
     if not is_dtensor(param):
         return full
     from torch.distributed.tensor import DTensor
 
-    return (
-        DTensor.from_local(full, param.device_mesh)
-        .redistribute(placements=param.placements)
-        .to_local()
-    )
+    spread = DTensor.from_local(full, param.device_mesh).redistribute(placements=param.placements)
+    return spread.to_local().to(full.device, copy=True)  # a view would hold on to all of `full`
 
 
-def peers_of(param: Any) -> tuple[Any, ...]:
-    """The process groups across which `param` is split; none for a whole tensor."""
+@dataclass(frozen=True)
+class Peers:
+    """The ranks across which a tensor is split: a process group for each axis of the split."""
+
+    groups: tuple[Any, ...] = ()
+    # Where collectives run. Offloaded shards lie on the CPU, which NCCL cannot read.
+    device_type: str = "cpu"
+
+    @property
+    def count(self) -> int:
+        return math.prod(group.size() for group in self.groups)
+
+    @property
+    def place(self) -> int:
+        """This rank's position among them, which is the order of the shards."""
+        place = 0
+        for group in self.groups:
+            place = place * group.size() + group.rank()
+        return place
+
+    def all_reduce(self, x: Tensor, largest: bool = False) -> Tensor:
+        if not self.groups:
+            return x
+        sent = x.to(self.device_type).contiguous()
+        for group in self.groups:
+            dist.all_reduce(sent, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM, group)
+        return sent.to(x.device)
+
+    def broadcast(self, x: Tensor, place: int) -> Tensor:
+        """The `x` of the rank at `place`."""
+        if not self.groups:
+            return x
+        sent = x.to(self.device_type).contiguous()
+        for group in reversed(self.groups):
+            place, source = divmod(place, group.size())
+            dist.broadcast(sent, dist.get_global_rank(group, source), group)
+        return sent.to(x.device)
+
+
+def peers_of(param: Any) -> Peers:
     if not is_dtensor(param):
-        return ()
+        return Peers()
+    mesh = param.device_mesh
     split = [axis for axis, way in enumerate(param.placements) if not way.is_replicate()]
-    return tuple(param.device_mesh.get_group(axis) for axis in split)
+    return Peers(tuple(map(mesh.get_group, split)), mesh.device_type) if split else Peers()
 
 
-def all_reduce(x: Tensor, peers: Sequence[Any], largest: bool = False) -> Tensor:
-    for group in peers:
-        dist.all_reduce(x, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM, group)
-    return x
-
-
-def position(peers: Sequence[Any]) -> tuple[int, int]:
-    """This rank's place among all the holders of a tensor, and how many they are."""
-    place, count = 0, 1
-    for group in peers:
-        place, count = place * group.size() + group.rank(), count * group.size()
-    return place, count
-
-
-def check_placement(constraint: Constraint, names: Sequence[str], params: Sequence[Any]) -> None:
+def check_placement(constraint: BuiltIn, names: Sequence[str], params: Sequence[Any]) -> None:
     """Refuse whatever would turn a set into one over a rank's own shard."""
     for name, param in zip(names, params, strict=True):
         if getattr(param, "_fsdp_flattened", False) or getattr(param, "_is_flat_param", False):
@@ -96,7 +120,7 @@ def check_placement(constraint: Constraint, names: Sequence[str], params: Sequen
         )
 
 
-def refuse_joint_set_under_zero(constraint: Constraint) -> None:
+def refuse_joint_set_under_zero(constraint: BuiltIn) -> None:
     # ZeRO builds its inner optimizer from one rank's tensors and tells it nothing; that it is
     # the caller is the only sign.
     module = sys.modules.get("torch.distributed.optim.zero_redundancy_optimizer")

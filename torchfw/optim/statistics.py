@@ -7,30 +7,33 @@ from typing import Any
 import torch
 
 from ..constraints.ball import Ball
-from ..constraints.builtin import BuiltIn
-from .feasibility import norms, outside, resolved_radii
+from .feasibility import outside
+from .flat_param import FlatParam
 from .group import Group
-from .heading import Heading
-from .options import Settings, tensor_names
-from .portable import Segment
-from .scalars import Scalars
+from .options import SGDOptions, tensor_names
+from .portable.direction import Direction
+from .portable.steps import FrankWolfe
+from .radius import norms, radii
+from .state import Scalars
 
 
 def exact_gap(group: Group) -> float:
     if group.constraint is None:
         return 0.0
-    bare_gradient = Settings(0.0, 0.0, 0.0, 0.0, False, bool(group.options["maximize"]))
-    total = 0.0
-    for batch in group.batches([m for m in group.members if m.param.grad is not None]):
-        heading = Heading(batch, bare_gradient, together=True)
-        if (heading.peak == math.inf).any():
+    bare_gradient = SGDOptions(0.0, 0.0, 0.0, 0.0, False, bool(group.options["maximize"]))
+    total, active = 0.0, {param for param in group.params if param.param.grad is not None}
+    for bucket in group.buckets_with(active):
+        direction = Direction(bucket, active, bare_gradient)
+        if (direction.peak == math.inf).any():
             return math.nan
-        radius = resolved_radii(batch, heading.thetas)
-        gap = Segment(heading, radius, exact=True).gap
-        gap = gap.sum() if batch.joint else gap
+        radius = radii(bucket, group.constraint, direction.theta)
+        frank_wolfe = FrankWolfe(direction, group.constraint, radius, exact=True)
+        gap = frank_wolfe.gaps(frank_wolfe.step("constant"))
+        gap = gap.sum() if bucket.joint else gap
         # Inside the set a negative gap is rounding. Outside it must not pass for a zero.
-        if (gap < 0).any() and not batch.max(outside(batch, heading.thetas, radius)).any():
-            gap = gap.clamp(min=0)
+        if (gap < 0).any():
+            strays = outside(bucket, group.constraint, direction.theta, radius).to(bucket.wide)
+            gap = gap if bucket.tensors.max(strays).any() else gap.clamp(min=0)
         total += float(gap.sum())
     return total
 
@@ -44,14 +47,14 @@ def group_stats(group: Group, index: int, has_gap: bool) -> dict[str, Any]:
         "skipped": 0,
     }
     tensors = {name: dict(blank) for name in tensor_names(group.options, index)}
-    for member, row in zip(group.members, group.table.tolist(), strict=True):
-        scalars, entry = Scalars(*row), tensors[member.name]
+    for param, row in zip(group.params, group.table.tolist(), strict=True):
+        scalars, entry = Scalars(*row), tensors[param.name]
         entry["skipped"] = int(scalars.skipped)
         if has_gap and group.constraint is not None and scalars.step > 0:
             # One tensor's share of a joint gap can be negative; a whole gap only by rounding.
             gap = scalars.gap if group.joint else max(scalars.gap, 0.0)
-            entry.update(gap=gap, step_size=scalars.step_size)
-    if isinstance(group.constraint, BuiltIn) and hasattr(group.constraint, "radius"):
+            entry.update(gap=_as_saved(gap, param), step_size=_as_saved(scalars.step_size, param))
+    if hasattr(group.constraint, "radius"):
         _add_sizes(group, tensors)
 
     def over_tensors(key: str, combine: Any) -> Any:
@@ -69,14 +72,21 @@ def group_stats(group: Group, index: int, has_gap: bool) -> dict[str, Any]:
     }
 
 
+def _as_saved(value: float, param: FlatParam) -> float:
+    """Rounded as a state dict holds it, so that a loaded optimizer reports the same."""
+    rounded = torch.tensor(value, dtype=param.dtype).item()
+    return rounded if math.isfinite(rounded) else value
+
+
 def _add_sizes(group: Group, tensors: dict[str, dict[str, Any]]) -> None:
-    if not isinstance(group.constraint, Ball):
+    constraint: Any = group.constraint
+    if not isinstance(constraint, Ball):
         for entry in tensors.values():
-            entry["radius"] = group.constraint.cell_radius()
+            entry["radius"] = constraint.fixed_radius()
         return
-    for batch in group.batches([m for m in group.members if m.state or m.param.requires_grad]):
-        thetas = batch.weights()
-        radius = resolved_radii(batch, thetas)
-        rows = torch.stack([radius, norms(batch, thetas) / radius], 1).tolist()
-        for member, (size, ratio) in zip(batch.members, rows, strict=True):
-            tensors[member.name].update(radius=size, norm_ratio=ratio)
+    for bucket in group.buckets_with([p for p in group.params if p.state or p.param.requires_grad]):
+        theta = bucket.weights()
+        radius = radii(bucket, constraint, theta)
+        rows = torch.cat([radius, norms(bucket, constraint, theta) / radius], dim=1).tolist()
+        for param, (size, ratio) in zip(bucket.params, rows, strict=True):
+            tensors[param.name].update(radius=size, norm_ratio=ratio)

@@ -1,9 +1,11 @@
-"""The fused CPU step: two passes over memory, and no vertex is ever stored.
+"""The step of step.py as a CPU kernel: two passes over memory, and no vertex is ever stored.
 
 The first pass only reads, and gathers the few sums that α and the gap need. The second writes the
 momentum and the weights. So the kernel can decline a tensor after a look at it, and does so for
-anything unusual (NaN, extreme magnitudes, a joint set with a member at rest), which the portable
+anything unusual (NaN, extreme magnitudes, a joint set with a tensor at rest), which the portable
 path then handles. Numba is imported at the first step that needs it.
+
+job.py describes a group to the kernel, and kernel.py is the order of work.
 """
 
 import functools
@@ -11,22 +13,23 @@ from typing import Any
 
 from torch import Tensor
 
-from ...constraints import Constraint
-from ...constraints.ball import Ball
+from ...constraints.builtin import BuiltIn
 from ...step_rules import SEARCHES
 from ..alerts import warn
+from ..flat_param import FlatParam
 from ..group import Group
-from ..member import Member
 from ..sharding import is_dtensor
-from .plan import Plan
+from .job import VERTICES, Job
+
+_LARGEST = 2**31 - 1  # positions are 32-bit
 
 
-def obstacle_in(constraint: Constraint | None, step_rule: str) -> str | None:
+def obstacle_in(constraint: BuiltIn | None, step_rule: str) -> str | None:
     """Why a group with these options cannot be fused, if so."""
     if constraint is None:
         return None
-    if not isinstance(constraint, Ball) or constraint.top_k(1) is None:
-        return f"it serves l1, l2, linf, k_sparse and k_support, not {type(constraint).__name__}"
+    if constraint.type_name not in VERTICES:
+        return f"it serves {', '.join(VERTICES)}, not {constraint.name}"
     return f"step_rule={step_rule!r} calls the closure" if step_rule in SEARCHES else None
 
 
@@ -35,11 +38,25 @@ def insist(obstacle: str | None) -> None:
         raise ValueError(f"the fused step does not apply: {obstacle}; use fused=None")
 
 
-def step(group: Group, rule: int) -> list[Member]:
-    """Step what the kernel can, and return the active members that are left."""
-    if group.plan is None or group.plan.active != group.active:
-        group.plan = Plan(group, _kernels(group))
-    return group.plan.run(group, rule)
+def step(group: Group) -> list[FlatParam]:
+    """Step what the kernel can, and return the active parameters that are left."""
+    if group.fused_jobs is None or group.fused_jobs[0] != group.active:
+        group.fused_jobs = group.active, _jobs(group)
+    jobs = group.fused_jobs[1]
+    return [param for job in jobs for param in job.run(group.sgd)] if jobs else group.active
+
+
+def _jobs(group: Group) -> list[Job]:
+    """One job for each dtype among the active parameters, or none."""
+    kernels, active = _kernels(group), group.active
+    blocks = [active] if group.joint else [[param] for param in active]
+    too_large = any(sum(param.size for param in block) > _LARGEST for block in blocks)
+    if too_large or (group.joint and len(active) < len(group.params)):
+        return []
+    return [
+        Job(group, [block for block in blocks if block[0].dtype == dtype], kernel)
+        for dtype, kernel in kernels.items()
+    ]
 
 
 def _kernels(group: Group) -> dict[Any, Any]:
@@ -48,7 +65,7 @@ def _kernels(group: Group) -> dict[Any, Any]:
         return {}
     obstacle = obstacle_in(group.constraint, group.options["step_rule"]) or _obstacle_among(group)
     if obstacle is None:
-        kernels = {member.dtype: _load(member.dtype) for member in group.active}
+        kernels = {param.dtype: _load(param.dtype) for param in group.active}
         failures = [kernel for kernel in kernels.values() if isinstance(kernel, str)]
         if not failures:
             return kernels
@@ -61,14 +78,14 @@ def _kernels(group: Group) -> dict[Any, Any]:
 
 
 def _obstacle_among(group: Group) -> str | None:
-    for member in group.members:
-        if is_dtensor(member.param) or type(member.local) is not Tensor:
-            return f"{member.name} is a {type(member.param).__name__}, not a plain tensor"
-        if not member.local.is_cpu:
-            return f"{member.name} is on {member.local.device}, not the CPU"
-        if member.overlaps:
-            return f"{member.name} shares memory with another parameter"
-    if group.joint and len({member.dtype for member in group.members}) > 1:
+    for param in group.params:
+        if is_dtensor(param.param) or type(param.local) is not Tensor:
+            return f"{param.name} is a {type(param.param).__name__}, not a plain tensor"
+        if not param.local.is_cpu:
+            return f"{param.name} is on {param.local.device}, not the CPU"
+        if param.overlaps:
+            return f"{param.name} shares memory with another parameter"
+    if group.joint and len({param.dtype for param in group.params}) > 1:
         return "the tensors of a joint set differ in dtype"
     return None
 

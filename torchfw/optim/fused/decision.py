@@ -6,22 +6,23 @@ from typing import Any
 import numpy as np
 
 from ...step_rules import CANCELLED, step_size
-from ..scalars import COLUMN, weigh_gradients
-from .machine import (
+from ..state import COLUMN, weigh_gradients
+from .intrinsics import (
     cast,
     compiled,
     exact,
     keep_apart,
     key_of,
-    lane_at,
     magnitude,
     part_at,
     pointer,
     tensor_at,
+    worker_at,
 )
-from .passes import gain_of, remeasure
-from .tables import FREE, SIGNS
-from .top_k import settle
+from .passes import measure_exactly
+from .records import FREE, SIGNS
+from .tiles import gain_of
+from .top_k import finish_cut
 
 _step_size = exact(step_size)
 _weigh_gradients = exact(weigh_gradients)
@@ -46,22 +47,22 @@ def _weights(job: Any, scalars: Any) -> Any:
 
 
 @compiled
-def decide(job: Any, me: int, team: int, block: Any, cell: Any, zero: Any) -> bool:
-    """Choose α for a surveyed block, or decline it."""
+def decide(job: Any, me: int, team: int, block: Any, vertex: Any, zero: Any) -> bool:
+    """Choose α for a measured block, or decline it."""
     keep_apart()
     first, end = block.first_part, block.end_part
     if not _is_ordinary(job, first, end, zero):
         return False
-    if cell.kind == FREE:
-        cell.shrink, block.alpha = 1.0, 0.0
+    if vertex.kind == FREE:
+        vertex.shrink, block.alpha = 1.0, 0.0
         return True
     radius = _scalars(job, part_at(job.parts_at, first))[COLUMN.radius]
     if not 1 / safe_limit(zero) < radius < safe_limit(zero):
         return False
     if not block.by_rows:
-        if not settle(job, me, team, block, cell, zero):
+        if not finish_cut(job, me, team, block, vertex, zero):
             return False
-        aim(job, lane_at(job.lanes_at, me), job.parts_at, first, end, cell, zero)
+        place_vertex(job, worker_at(job.workers_at, me), job.parts_at, first, end, vertex, zero)
 
     t = weight = gap = distance = length = 0.0
     for i in range(first, end):
@@ -79,7 +80,10 @@ def decide(job: Any, me: int, team: int, block: Any, cell: Any, zero: Any) -> bo
 
 @exact
 def _is_ordinary(job: Any, first: int, end: int, zero: Any) -> bool:
-    """Whether all is finite and in range, and no member of a joint set is at rest."""
+    """Whether all is finite and in range, and no tensor of a joint set is at rest.
+
+    Here the kernel stops a NaN or inf gradient: it has written nothing yet, and declines the block.
+    """
     joint = part_at(job.parts_at, first).tensor != part_at(job.parts_at, end - 1).tensor
     limit, peak = safe_limit(zero), 0
     for i in range(first, end):
@@ -95,8 +99,10 @@ def _is_ordinary(job: Any, first: int, end: int, zero: Any) -> bool:
 
 
 @compiled
-def aim(job: Any, lane: Any, parts_at: int, first: int, end: int, cell: Any, zero: Any) -> None:
-    """From a cell's sums to its vertex v = −pull·w, and each part's gap and ‖v − θ‖²."""
+def place_vertex(
+    job: Any, worker: Any, parts_at: int, first: int, end: int, vertex: Any, zero: Any
+) -> None:
+    """From a set's sums to its vertex v = −pull·w, and each part's gap and ‖v − θ‖²."""
     keep_apart()
     theta_theta = theta_l1 = w_w = 0.0
     theta_peak = m_peak = 0
@@ -107,18 +113,18 @@ def aim(job: Any, lane: Any, parts_at: int, first: int, end: int, cell: Any, zer
         w_w += part.w_w
         theta_peak, m_peak = max(theta_peak, part.theta_peak), max(m_peak, part.m_peak)
         part.gap = part.distance = 0.0
-    cell.moves, cell.pull, cell.shrink = m_peak > 0, 0.0, 1.0
-    if not cell.moves:
+    vertex.moves, vertex.pull, vertex.shrink = m_peak > 0, 0.0, 1.0
+    if not vertex.moves:
         return
 
     # θ is first shrunk by whatever rounding has added to its norm (for k-support, to a bound).
     radius = _scalars(job, part_at(parts_at, first))[COLUMN.radius]
-    if cell.kind == SIGNS:
-        pull, norm = radius, max(np.float64(magnitude(theta_peak, zero)), theta_l1 / cell.k)
+    if vertex.kind == SIGNS:
+        pull, norm = radius, max(np.float64(magnitude(theta_peak, zero)), theta_l1 / vertex.k)
     else:
         pull, norm = radius / math.sqrt(w_w), math.sqrt(theta_theta)
     shrink = radius / norm if job.lr > 0 and norm > radius else 1.0
-    cell.pull, cell.shrink = pull, shrink
+    vertex.pull, vertex.shrink = pull, shrink
 
     distance, apart = 0.0, shrink**2 * theta_theta + pull**2 * w_w
     for i in range(first, end):
@@ -129,17 +135,17 @@ def aim(job: Any, lane: Any, parts_at: int, first: int, end: int, cell: Any, zer
         distance += part.distance
     if distance < CANCELLED * apart:
         for i in range(first, end):
-            remeasure(job, lane, part_at(parts_at, i), cell, zero)
+            measure_exactly(job, worker, part_at(parts_at, i), vertex, zero)
 
 
 @compiled
-def record(job: Any, block: Any) -> None:
+def record(job: Any, block: Any, zero: Any) -> None:
     keep_apart()
     for i in range(block.first_part, block.end_part):
         part = part_at(job.parts_at, i)
         scalars = _scalars(job, part)
         if part.start == 0:
             scalars[COLUMN.step] += 1
-            scalars[COLUMN.momentum_weight] = _weights(job, scalars)[0]
+            scalars[COLUMN.momentum_weight] = cast(_weights(job, scalars)[0], zero)
             scalars[COLUMN.step_size] = block.alpha
         scalars[COLUMN.gap] += part.gap

@@ -6,25 +6,25 @@ order, so the bits do not depend on the number of threads.
 
 from typing import Any
 
-from .decision import aim, decide, record, safe_limit
-from .machine import (
+from .decision import decide, place_vertex, record, safe_limit
+from .intrinsics import (
     block_at,
     call,
-    cell_at,
     compiled,
     exact,
     job_at,
     keep_apart,
     key_of,
-    lane_at,
     magnitude,
     part_at,
     pointer,
     spliced,
     take_next_block,
+    vertex_at,
+    worker_at,
 )
-from .passes import apply, set_cut, survey, take_peak, write_keys
-from .tables import BLOCK_RECORD, FREE
+from .passes import apply, measure, set_cut, take_peak, write_keys
+from .records import BLOCK_RECORD, FREE
 from .top_k import EVERYWHERE, bracket, sample, select
 
 _ATTEMPTS = 3  # at a bracket, which misses about one time in 400
@@ -34,7 +34,7 @@ _BLOCK_BYTES = BLOCK_RECORD.itemsize
 @spliced
 def work(address: int, zero: Any) -> None:
     job = job_at(address, 0)
-    me, team = (call(job.lane_id_at), call(job.lane_count_at)) if job.lane_id_at else (0, 1)
+    me, team = (call(job.worker_id_at), call(job.worker_count_at)) if job.worker_id_at else (0, 1)
     # All threads work together on each large block, and then take small ones as they come.
     index = 0
     while True:
@@ -50,30 +50,30 @@ def work(address: int, zero: Any) -> None:
 def _step(job: Any, index: int, me: int, rank: int, team: int, zero: Any) -> None:
     """Step one block, as number `rank` of the `team` of threads that share it."""
     block = block_at(job.blocks_at, index)
-    cell = cell_at(job.blocks_at + index * _BLOCK_BYTES, 0)
-    lane = lane_at(job.lanes_at, me)
-    leader = lane_at(job.lanes_at, me - rank)
+    vertex = vertex_at(job.blocks_at + index * _BLOCK_BYTES, 0)
+    worker = worker_at(job.workers_at, me)
+    leader = worker_at(job.workers_at, me - rank)
     count = block.end_part - block.first_part
     first = block.first_part + count * rank // team
     end = block.first_part + count * (rank + 1) // team
 
     for attempt in range(_ATTEMPTS):
         if block.samples:
-            sample(job, leader, block, attempt, rank, team, zero)
+            sample(job, worker, leader, block, attempt, rank, team, zero)
             _wait(job, team)
         if rank == 0:
-            cell.boost = 1.0
-            bracket(lane, block.samples, cell, zero)
+            vertex.boost = 1.0
+            bracket(worker, block.samples, vertex, zero)
         _wait(job, team)
-        lane.found = 0
+        worker.found = 0
         for i in range(first, end):
             if block.by_rows:
-                _survey_rows(job, lane, leader, part_at(job.parts_at, i), cell, zero)
+                _measure_rows(job, worker, leader, part_at(job.parts_at, i), vertex, zero)
             else:
-                survey(job, lane, part_at(job.parts_at, i), cell, zero)
+                measure(job, worker, part_at(job.parts_at, i), vertex, zero)
         _wait(job, team)
         if rank == 0:
-            block.done = decide(job, me, team, block, cell, zero)
+            block.done = decide(job, me, team, block, vertex, zero)
         _wait(job, team)
         if block.done:
             break
@@ -84,13 +84,13 @@ def _step(job: Any, index: int, me: int, rank: int, team: int, zero: Any) -> Non
     for i in range(end - 1, first - 1, -1):
         part = part_at(job.parts_at, i)
         if block.by_rows:
-            _apply_rows(job, lane, leader, part, block, zero)
+            _apply_rows(job, worker, leader, part, block, zero)
         else:
-            step = job.lr if cell.kind == FREE else block.alpha * cell.pull
-            apply(job, lane, part, cell, block.alpha, step, zero)
+            step = job.lr if vertex.kind == FREE else block.alpha * vertex.pull
+            apply(job, worker, part, vertex, block.alpha, step, zero)
     _wait(job, team)
     if rank == 0:
-        record(job, block)
+        record(job, block, zero)
 
 
 @exact
@@ -100,43 +100,43 @@ def _wait(job: Any, team: int) -> None:
 
 
 @compiled
-def _survey_rows(job: Any, lane: Any, leader: Any, part: Any, like: Any, zero: Any) -> None:
-    """Survey and aim each row as a part and a cell of its own, and add them up."""
+def _measure_rows(job: Any, worker: Any, leader: Any, part: Any, like: Any, zero: Any) -> None:
+    """Measure each row as a part of its own, place its vertex, and add the rows up."""
     keep_apart()
     part.gap = part.distance = part.mm = part.theta_theta = 0.0
     part.m_peak = 0
-    row = part_at(lane.row_at, 0)
+    row = part_at(worker.row_at, 0)
     row.tensor, row.size = part.tensor, like.size
     for number in range(part.start // row.size, (part.start + part.size) // row.size):
         row.start = number * row.size
-        cell = cell_at(leader.cells_at, number)
-        cell.kind, cell.size, cell.k, cell.boost = like.kind, like.size, like.k, 1.0
+        vertex = vertex_at(leader.vertices_at, number)
+        vertex.kind, vertex.size, vertex.k, vertex.boost = like.kind, like.size, like.k, 1.0
         key, last = 0, EVERYWHERE
-        if 1 < cell.k < cell.size:
-            write_keys(job, lane, row, zero)
-            key, last = select(pointer(lane.keys_at, 0, key_of(zero)), cell.size, cell.k)
-        set_cut(cell, key, last)
-        survey(job, lane, row, cell, zero)
+        if 1 < vertex.k < vertex.size:
+            write_keys(job, worker, row, zero)
+            key, last = select(pointer(worker.keys_at, 0, key_of(zero)), vertex.size, vertex.k)
+        set_cut(vertex, key, last)
+        measure(job, worker, row, vertex, zero)
         if 0 < magnitude(row.m_peak, zero) < 1 / safe_limit(zero):
             # The momentum of a dead neuron dwindles until its square vanishes.
-            cell.boost = safe_limit(zero) ** 2
-            survey(job, lane, row, cell, zero)
-        if cell.k == 1:
-            take_peak(job, lane, row, cell, zero)
-        aim(job, lane, lane.row_at, 0, 1, cell, zero)
-        part.gap += row.gap / cell.boost
+            vertex.boost = safe_limit(zero) ** 2
+            measure(job, worker, row, vertex, zero)
+        if vertex.k == 1:
+            take_peak(job, worker, row, vertex, zero)
+        place_vertex(job, worker, worker.row_at, 0, 1, vertex, zero)
+        part.gap += row.gap / vertex.boost
         part.distance += row.distance
-        part.mm += row.mm / cell.boost / cell.boost
+        part.mm += row.mm / vertex.boost / vertex.boost
         part.theta_theta += row.theta_theta
         part.m_peak = max(part.m_peak, row.m_peak)
 
 
 @exact
-def _apply_rows(job: Any, lane: Any, leader: Any, part: Any, block: Any, zero: Any) -> None:
-    row = part_at(lane.row_at, 0)
+def _apply_rows(job: Any, worker: Any, leader: Any, part: Any, block: Any, zero: Any) -> None:
+    row = part_at(worker.row_at, 0)
     row.tensor, row.size = part.tensor, block.size
     for number in range(part.start // row.size, (part.start + part.size) // row.size):
         row.start = number * row.size
-        cell = cell_at(leader.cells_at, number)
-        alpha = block.alpha * cell.moves
-        apply(job, lane, row, cell, alpha, alpha * cell.pull, zero)
+        vertex = vertex_at(leader.vertices_at, number)
+        alpha = block.alpha * vertex.moves
+        apply(job, worker, row, vertex, alpha, alpha * vertex.pull, zero)

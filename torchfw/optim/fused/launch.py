@@ -7,12 +7,15 @@ fight them for the cores, and would have its own thread count and its own troubl
 import ctypes
 import functools
 import hashlib
+import logging
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 import torch
+from numba.core import event
+from numba.core.caching import FunctionCache
 
 from . import kernel
 
@@ -21,8 +24,8 @@ from . import kernel
 def _openmp() -> tuple[Any, dict[str, int]] | None:
     """How to start a team, and what its members call; None if torch's build does not say."""
     names = {
-        "lane_id_at": "omp_get_thread_num",
-        "lane_count_at": "omp_get_num_threads",
+        "worker_id_at": "omp_get_thread_num",
+        "worker_count_at": "omp_get_num_threads",
         "barrier_at": "GOMP_barrier",
     }
     try:
@@ -44,10 +47,26 @@ def _fingerprint() -> str:
     here = Path(__file__).parent
     sources = [
         *sorted(here.glob("*.py")),
-        here.parent / "scalars.py",
+        here.parent / "state.py",
         here.parents[1] / "step_rules.py",
     ]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+class _Announcement(event.Listener):
+    """Says once that Numba has begun to compile, since the pause would pass for a hang."""
+
+    made = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.made:
+            self.made = True
+            logging.getLogger("torchfw").warning(
+                "torchfw: compiling the CPU kernel. This takes some seconds, and is then cached."
+            )
+
+    def on_end(self, _: Any) -> None:
+        pass
 
 
 class Kernel:
@@ -60,15 +79,20 @@ class Kernel:
             kernel.work(job_at, real(0))
 
         signature = numba.void(numba.intp)
-        try:
-            self.function = numba.cfunc(signature, cache=True)(entry)
-        except Exception:  # no folder to write to, or a damaged cache
-            self.function = numba.cfunc(signature)(entry)
+        with event.install_listener("numba:run_pass", _Announcement()):
+            try:
+                self.function = numba.cfunc(signature, cache=True)(entry)
+            except Exception:  # A damaged cache raises almost anything.
+                try:
+                    FunctionCache(entry).flush()
+                    self.function = numba.cfunc(signature, cache=True)(entry)
+                except (OSError, RuntimeError):  # There is no folder to write to.
+                    self.function = numba.cfunc(signature)(entry)
 
     def launch(self, job: np.ndarray, threads: int) -> None:
         team = _openmp() if threads > 1 else None
         if team is None:
-            job["lane_id_at"] = 0
+            job["worker_id_at"] = 0
             self.function.ctypes(job.ctypes.data)
             return
         start, calls = team

@@ -1,6 +1,6 @@
 """Exact top-k without a sort.
 
-A small sample brackets the k-th largest entry. The survey sums what lies above the bracket and
+A small sample brackets the k-th largest entry. The first pass sums what lies above the bracket and
 collects what lies inside, and only those candidates are searched. A bracket that misses is noticed
 from the counts, and drawn again.
 """
@@ -10,21 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from .machine import (
+from .intrinsics import (
     cast,
     compiled,
     exact,
     keep_apart,
     key_of,
-    lane_at,
     magnitude,
     part_at,
     pointer,
     sign_or_self,
     summing,
+    worker_at,
 )
-from .passes import direction, set_cut, stream, take_peak
-from .tables import SIGNS, SPREAD
+from .passes import set_cut, take_peak
+from .records import SIGNS, SPREAD
+from .tiles import direction, read_tile
 
 EVERYWHERE = 2**62  # as the position of a cut: take every entry with this key
 
@@ -65,15 +66,15 @@ def select(keys: Any, size: int, k: int) -> tuple[Any, int]:
 
 
 @compiled
-def _cut_among(lane: Any, size: int, k: int, zero: Any) -> tuple[Any, int]:
-    """The cut through the whole cell that takes k of the `size` entries in the scratch space."""
+def _cut_among(worker: Any, size: int, k: int, zero: Any) -> tuple[Any, int]:
+    """The cut through the whole set that takes k of the `size` entries in the scratch space."""
     keep_apart()
     if k < 1:
         return np.int64(key_of(cast(math.inf, zero))), 0
     if k > size:
         return 0, EVERYWHERE
-    key, last = select(pointer(lane.keys_at, 0, key_of(zero)), size, k)
-    return key, pointer(lane.places_at, 0, np.int32(0))[last - 1] + 1
+    key, last = select(pointer(worker.keys_at, 0, key_of(zero)), size, k)
+    return key, pointer(worker.places_at, 0, np.int32(0))[last - 1] + 1
 
 
 @exact
@@ -86,7 +87,7 @@ def _scrambled(number: int) -> Any:
 
 @compiled
 def sample(
-    job: Any, leader: Any, block: Any, attempt: int, rank: int, team: int, zero: Any
+    job: Any, worker: Any, leader: Any, block: Any, attempt: int, rank: int, team: int, zero: Any
 ) -> None:
     """Put this thread's share of a block's sample into the leader's scratch space."""
     keep_apart()
@@ -107,60 +108,60 @@ def sample(
         while place >= part_at(job.parts_at, index).offset + part_at(job.parts_at, index).size:
             index += 1
         part = part_at(job.parts_at, index)
-        thetas, grads, buffers, sgd = stream(job, leader, part, place - part.offset, zero)
+        thetas, grads, buffers, sgd = read_tile(job, worker, part, place - part.offset, 1, zero)
         keys[j], places[j] = key_of(direction(thetas[0], grads[0], buffers[0], sgd)[0]), place
 
 
 @compiled
-def bracket(lane: Any, samples: int, cell: Any, zero: Any) -> None:
-    """Set a cell's two cuts from its sample, so that its k-th entry very probably lies between."""
+def bracket(worker: Any, samples: int, vertex: Any, zero: Any) -> None:
+    """Set the two cuts from a sample, so that the k-th entry very probably lies between them."""
     keep_apart()
-    if cell.k in (1, cell.size):  # the survey needs no help to find the peak
-        set_cut(cell, 0, EVERYWHERE)
+    if vertex.k in (1, vertex.size):  # the first pass needs no help to find the peak
+        set_cut(vertex, 0, EVERYWHERE)
         return
-    share = cell.k / cell.size
+    share = vertex.k / vertex.size
     guess, doubt = samples * share, SPREAD * math.sqrt(samples * share * (1 - share))
     few, many = int(guess - doubt - SPREAD * share), int(guess + doubt + SPREAD)
-    cell.upper, cell.upper_last = _cut_among(lane, samples, few, zero)
-    cell.lower, cell.lower_last = _cut_among(lane, samples, many, zero)
+    vertex.upper, vertex.upper_last = _cut_among(worker, samples, few, zero)
+    vertex.lower, vertex.lower_last = _cut_among(worker, samples, many, zero)
 
 
 @compiled
-def settle(job: Any, me: int, lanes: int, block: Any, cell: Any, zero: Any) -> bool:
+def finish_cut(job: Any, me: int, workers: int, block: Any, vertex: Any, zero: Any) -> bool:
     """Turn the bracket into the exact cut and complete the sums. False if the bracket missed."""
     keep_apart()
-    lane = lane_at(job.lanes_at, me)
-    if cell.k == cell.size:
+    worker = worker_at(job.workers_at, me)
+    if vertex.k == vertex.size:
         return True
-    if cell.k == 1:
+    if vertex.k == 1:
         best = block.first_part
         for index in range(best, block.end_part):
             if part_at(job.parts_at, index).m_peak > part_at(job.parts_at, best).m_peak:
                 best = index
-        take_peak(job, lane, part_at(job.parts_at, best), cell, zero)
+        take_peak(job, worker, part_at(job.parts_at, best), vertex, zero)
         return True
-    missing, found = cell.k, 0
+    missing, found = vertex.k, 0
     for index in range(block.first_part, block.end_part):
         missing -= part_at(job.parts_at, index).taken
         found += part_at(job.parts_at, index).found
     if not 0 <= missing <= found <= block.capacity:
         return False
     if missing == 0:
-        set_cut(cell, cell.upper, cell.upper_last)
+        set_cut(vertex, vertex.upper, vertex.upper_last)
         return True
 
-    end = lane.found
-    for other in range(1, lanes):
-        theirs = lane_at(job.lanes_at, other)
-        _append(lane.keys_at, end, theirs.keys_at, theirs.found, zero)
-        _append(lane.thetas_at, end, theirs.thetas_at, theirs.found, zero)
-        _append(lane.places_at, end, theirs.places_at, theirs.found, np.int32(0))
+    end = worker.found
+    for other in range(1, workers):
+        theirs = worker_at(job.workers_at, other)
+        _append(worker.keys_at, end, theirs.keys_at, theirs.found, zero)
+        _append(worker.thetas_at, end, theirs.thetas_at, theirs.found, zero)
+        _append(worker.places_at, end, theirs.places_at, theirs.found, np.int32(0))
         end += theirs.found
-    key, last = _cut_among(lane, found, missing, zero)
-    set_cut(cell, key, last)
+    key, last = _cut_among(worker, found, missing, zero)
+    set_cut(vertex, key, last)
     start = 0
     for index in range(block.first_part, block.end_part):
-        _add_candidates(lane, start, part_at(job.parts_at, index), cell, zero)
+        _add_candidates(worker, start, part_at(job.parts_at, index), vertex, zero)
         start += part_at(job.parts_at, index).found
     return True
 
@@ -173,13 +174,20 @@ def _append(target_at: int, end: int, source_at: int, count: int, like: Any) -> 
 
 
 @summing
-def _add_candidates(lane: Any, start: int, part: Any, cell: Any, zero: Any) -> None:
+def _add_candidates(worker: Any, start: int, part: Any, vertex: Any, zero: Any) -> None:
     """Add to a part's sums those of its candidates that made the cut."""
     keep_apart()
-    keys, thetas = pointer(lane.keys_at, start, key_of(zero)), pointer(lane.thetas_at, start, zero)
-    places, key, last = pointer(lane.places_at, start, np.int32(0)), cell.upper, cell.upper_last
+    keys, thetas = (
+        pointer(worker.keys_at, start, key_of(zero)),
+        pointer(worker.thetas_at, start, zero),
+    )
+    places, key, last = (
+        pointer(worker.places_at, start, np.int32(0)),
+        vertex.upper,
+        vertex.upper_last,
+    )
     w_m = w_theta = w_w = 0.0
-    signs = cell.kind == SIGNS
+    signs = vertex.kind == SIGNS
     for j in range(part.found):
         m = np.float64(magnitude(keys[j], zero))
         taken = (keys[j] + (places[j] < last) > key) & (keys[j] > 0)

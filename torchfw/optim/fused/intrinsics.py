@@ -10,7 +10,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from . import tables
+from . import records
 
 _OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 # Each option is spelt out, because Numba lets a function inherit the rest from its first caller.
@@ -41,9 +41,9 @@ def _records(dtype):
     return at
 
 
-job_at, block_at = _records(tables.JOB_RECORD), _records(tables.BLOCK_RECORD)
-part_at, cell_at = _records(tables.PART_RECORD), _records(tables.CELL_RECORD)
-tensor_at, lane_at = _records(tables.TENSOR_RECORD), _records(tables.LANE_RECORD)
+job_at, block_at = _records(records.JOB_RECORD), _records(records.BLOCK_RECORD)
+part_at, vertex_at = _records(records.PART_RECORD), _records(records.VERTEX_RECORD)
+tensor_at, worker_at = _records(records.TENSOR_RECORD), _records(records.WORKER_RECORD)
 
 
 @intrinsic
@@ -91,6 +91,29 @@ def magnitude(_, key, like):
         return builder.bitcast(bits, context.get_value_type(like))
 
     return like(key, like), emit
+
+
+@intrinsic
+def from_bfloat16(_, bits):
+    def emit(context, builder, signature, args):
+        word = ir.IntType(32)
+        return builder.bitcast(builder.shl(builder.zext(args[0], word), word(16)), ir.FloatType())
+
+    return types.float32(types.uint16), emit
+
+
+@intrinsic
+def to_bfloat16(_, x):
+    """The bits of the nearest bfloat16, with ties to even."""
+
+    def emit(context, builder, signature, args):
+        word = ir.IntType(32)
+        bits = builder.bitcast(args[0], word)
+        odd = builder.and_(builder.lshr(bits, word(16)), word(1))
+        rounded = builder.add(bits, builder.add(odd, word(0x7FFF)))
+        return builder.trunc(builder.lshr(rounded, word(16)), ir.IntType(16))
+
+    return types.uint16(types.float32), emit
 
 
 @intrinsic

@@ -8,7 +8,8 @@ PAGE = 4096  # bytes
 TILE = 2048  # entries summed in working precision before the sum moves to float64
 PART = 16384  # entries in one piece of work
 DIRECT = 1024  # up to this size, top-k needs no sample
-FREE, SCALED, SIGNS = range(3)  # what a vertex is: none, or −m's top k scaled, or their signs
+# What a vertex is: none, or the top k of −m scaled to the radius, or their signs times the radius.
+FREE, SCALED, SIGNS = range(3)
 
 
 def _record(integers: str, floats: str) -> np.dtype:
@@ -16,30 +17,36 @@ def _record(integers: str, floats: str) -> np.dtype:
 
 
 JOB_RECORD = _record(
-    "rule nesterov shared blocks next_block blocks_at parts_at tensors_at lanes_at "
-    "lane_id_at lane_count_at barrier_at",
+    "rule nesterov shared blocks next_block blocks_at parts_at tensors_at workers_at "
+    "worker_id_at worker_count_at barrier_at",
     "lr momentum dampening weight_decay sign",
 )
-TENSOR_RECORD = _record("theta_at grad_at buffer_at scalars_at", "")
+# For bfloat16 weights, `theta_at` is their float32 master copy and `half_at` the weights
+# themselves.
+TENSOR_RECORD = _record("theta_at half_at grad_at grad_is_half buffer_at scalars_at", "")
 
-# One copy of the set. Entries are ordered by (magnitude, earlier first), so a cut through that
-# order is a key and a position: it takes larger keys, and equal ones before `last`. The top k
-# are those above the upper cut, and some of the candidates between it and the lower one.
-_CELL = "kind size k upper upper_last lower lower_last", "boost pull shrink moves"
-CELL_RECORD = _record(*_CELL)
-# The tensors that share an α. It starts with a cell's fields, as it is one unless by rows.
+# One set's vertex v = −pull·w, where w is m, or its signs, on the top k entries and zero elsewhere.
+# Entries are ordered by (magnitude, earlier first), so a cut through that order is a key and a
+# position: it takes larger keys, and equal ones before `last`. The top k are those above the upper
+# cut, and some of the candidates between it and the lower one. m is multiplied by `boost` if its
+# squares would vanish, and θ by `shrink` if rounding has carried it out of the set.
+VERTEX_RECORD = _record("kind size k upper upper_last lower lower_last", "boost pull shrink moves")
+# The tensors that share an α. It starts with its vertex, unless each row has its own.
 BLOCK_RECORD = np.dtype(
-    CELL_RECORD.descr
+    VERTEX_RECORD.descr
     + _record("by_rows first_part end_part samples capacity done", "diameter alpha").descr
 )
-# A run of one tensor's entries, and its sums. w is the vertex before it is scaled and negated.
+# A stretch of one tensor's entries, and its sums: `w_theta` is ⟨w, θ⟩, and so on.
 PART_RECORD = _record(
     "tensor start size offset taken found m_peak m_peak_at theta_peak",
     "mm theta_m theta_theta theta_l1 w_m w_theta w_w gap distance",
 )
 # A thread's scratch space, padded to keep threads' writes apart.
-_LANE = "keys_at thetas_at places_at flags_at no_buffer_at cells_at row_at found capacity"
-LANE_RECORD = np.dtype([*_record(_LANE, "").descr, ("padding", "u1", PAGE)])
+_WORKER = (
+    "keys_at thetas_at places_at flags_at no_buffer_at wide_thetas_at wide_grads_at "
+    "vertices_at row_at found capacity"
+)
+WORKER_RECORD = np.dtype([*_record(_WORKER, "").descr, ("padding", "u1", PAGE)])
 
 SPREAD = 3.0  # a bracket reaches this many standard deviations either side of the sample's guess
 

@@ -1,6 +1,13 @@
-"""The numbers kept for each tensor. A group holds them in one table, a row for each tensor."""
+"""What is kept for each tensor: a few numbers, and tensors of its own shape.
+
+A group holds the numbers in one table with a row for each tensor, so that a step can read and write
+them all at once. The entries of `optimizer.state` are views of that table.
+"""
 
 from typing import Any, NamedTuple
+
+MOMENTUM, MASTER = "momentum_buffer", "master"
+TENSOR_KEYS = (MOMENTUM, MASTER)
 
 
 class Scalars(NamedTuple):

@@ -1,0 +1,91 @@
+"""One parameter as a step sees it: flat, and local to this rank."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..constraints.numerics import has_values, working_dtype
+from .sharding import is_dtensor, like_param, local_part, peers_of
+
+_CHANNELS_LAST = {4: torch.channels_last, 5: torch.channels_last_3d}
+
+
+def address(tensor: Tensor) -> int:
+    local = local_part(tensor)
+    return local.data_ptr() if has_values(local) else 0
+
+
+class FlatParam:
+    """`index` is its place in its group. With `any_order`, entries are in memory order."""
+
+    def __init__(self, param: Tensor, name: str, index: int, any_order: bool) -> None:
+        self.param, self.name, self.index = param, name, index
+        self.shape, self.peers = tuple(param.shape), peers_of(param)
+        # Holding this alias also keeps the memory from being reused under the same address.
+        self.local = local = local_part(param)
+        self.size, self.dtype = local.numel(), working_dtype(param.dtype)
+        self._order: tuple[int, ...] | None = None
+        layout = _CHANNELS_LAST.get(local.ndim) if any_order and not is_dtensor(param) else None
+        if layout and not local.is_contiguous() and local.is_contiguous(memory_format=layout):
+            self._order = (0, *range(2, local.ndim), 1)
+        # The weights as one vector, unless their strides allow no such view.
+        self.view = self._flatten(local) if self._order or local.is_contiguous() else None
+        self.overlaps = False  # whether an earlier parameter has some of the same memory
+        self.turns = 0  # the steps it has had a gradient for, as the host knows without a read
+        # Its entry in `optimizer.state`, and flat views of the tensors there, by key.
+        self.state: dict[str, Any] | None = None
+        self.flat_state: dict[str, Tensor] = {}
+
+    def _flatten(self, x: Tensor) -> Tensor:
+        return (x.permute(self._order) if self._order else x).reshape(-1)
+
+    def _unflatten(self, flat: Tensor) -> Tensor:
+        if self._order is None:
+            return flat.view(self.local.shape)
+        return flat.view([self.local.shape[axis] for axis in self._order]).movedim(-1, 1)
+
+    def weights(self) -> Tensor:
+        return self._flatten(self.local) if self.view is None else self.view
+
+    def set_weights(self, flat: Tensor) -> None:
+        self.local.copy_(self._unflatten(flat))
+
+    def gradient(self) -> Tensor:
+        return self.flat_like_weights(self.param.grad)
+
+    def flat_like_weights(self, x: Any) -> Tensor:
+        """A gradient or state tensor, on the weights' device and in their order."""
+        if is_dtensor(x) and x.placements != self.param.placements:  # type: ignore[attr-defined]
+            x = x.redistribute(placements=self.param.placements)  # type: ignore[attr-defined]
+        local = local_part(x) if type(x) is not Tensor or x.requires_grad else x
+        if local._is_zerotensor():  # autograd's symbolic zero, which has no memory
+            local = torch.zeros(local.shape, dtype=local.dtype, device=local.device)
+        if local.layout != torch.strided:
+            local = local.to_dense()
+        if local.shape != self.local.shape:
+            raise ValueError(
+                f"{self.name} has shape {tuple(self.local.shape)}, but its gradient or optimizer "
+                f"state has {tuple(local.shape)}; build a new optimizer after resizing a tensor"
+            )
+        return self._flatten(local).to(self.local.device).resolve_neg().contiguous()
+
+    def move_state(self, key: str, flat: Tensor) -> None:
+        """Keep the state tensor `key` in the memory of `flat` from now on."""
+        assert self.state is not None
+        if self.state[key] is not None:
+            flat.copy_(self.flat_like_weights(self.state[key]))
+        self.state[key], self.flat_state[key] = like_param(self._unflatten(flat), self.param), flat
+
+
+def mended_master(master: Tensor, weights: Tensor, dtype: torch.dtype) -> Tensor:
+    """A weight that differs from its master copy in `dtype` was set by someone else, and wins."""
+    return torch.where(master.to(dtype) == weights, master, weights)
+
+
+def mark_overlaps(params: list[FlatParam]) -> None:
+    """Weights tied through `.data` are separate tensors, and must be stepped one after another."""
+    end = 0
+    for start, _, param in sorted((address(p.local), p.index, p) for p in params):
+        param.overlaps = 0 < start < end
+        end = max(end, start + param.local.nbytes if start else 0)

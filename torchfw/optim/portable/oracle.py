@@ -1,0 +1,163 @@
+"""A group's set as one bucket asks it: at its radius, in its scope, and beside tensors at rest.
+
+A joint set counts its frozen and unused tensors, so the others may move only within the slice of it
+that those leave. For most sets that slice is the same set with a smaller radius.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import constraints as sets
+from ...constraints.ball import Ball
+from ...constraints.builtin import BuiltIn
+from ...constraints.custom import Custom
+from ...constraints.numerics import nonzero, on_host, surely
+from ...constraints.projection import project_capped
+from ...constraints.top_k import top_k
+from ...constraints.vector import Vector
+from .bucket import Bucket
+
+_BISECTIONS = 64
+
+
+class Oracle:
+    """The plain case, in which the whole of each set may move."""
+
+    def __init__(self, bucket: Bucket, constraint: BuiltIn, radius: Tensor) -> None:
+        self.bucket, self.constraint, self.radius = bucket, constraint, radius
+
+    def __call__(self, d: Vector) -> Vector:
+        """The vertex for a direction that has been `rescaled`."""
+        d = self.bucket.by_set(d.without_factor())
+        return self.constraint.vertex(d).on(self.bucket) * self.radius
+
+    def nearest(self, x: Vector) -> Vector:
+        return self.constraint.nearest(self.bucket.by_set(x), self.radius).on(self.bucket)
+
+    def brought_inside(self, x: Vector) -> Vector:
+        return self.constraint.brought_inside(self.bucket.by_set(x), self.radius).on(self.bucket)
+
+
+def make_oracle(
+    bucket: Bucket,
+    constraint: BuiltIn,
+    radius: Tensor,
+    theta: Vector,
+    moves: Tensor,
+    some_frozen: bool,
+    exact: bool = False,
+) -> Oracle:
+    """The host cannot see whether a device's `moves` is all true, but knows `some_frozen`."""
+    if exact:
+        constraint = constraint.with_exact_oracle()
+    if bucket.joint and isinstance(constraint, Custom) and some_frozen:
+        raise ValueError(
+            f"{constraint.name} with scope='group' cannot keep some tensors still while "
+            "others move; give frozen or unused tensors a group of their own"
+        )
+    if not bucket.joint or surely(moves) or isinstance(constraint, Custom | sets.Box):
+        return Oracle(bucket, constraint, radius)
+    oracle = _SLICES.get(constraint.type_name, _BallSlice)(bucket, constraint, radius)
+    oracle.hold(theta * ~moves, moves, certain=some_frozen or on_host(moves), outer=exact)
+    return oracle
+
+
+class _BallSlice(Oracle):
+    """With ‖still‖ᵖ + ‖moving‖ᵖ ≤ radiusᵖ, the moving part has a ball of its own.
+
+    That is exact for the ℓp norms. For any other norm p = 1 gives a ball inside the slice, which is
+    safe to step in. An exact gap needs one around it (`outer`), for which p = 2 serves the
+    k-support norms.
+    """
+
+    constraint: Any
+
+    def hold(self, still: Vector, moves: Tensor, certain: bool, outer: bool) -> None:
+        self.still, self.moves, self.full_radius = still, moves, self.radius
+        ball = self.constraint
+        if ball.cheap_norm:
+            norm = ball.norm(still)
+        else:
+            # Usually nothing is still, and a bound from two sums says so as well as the norm does.
+            norm = ball.norm_of_any(still) if certain else _bound(ball, still)
+        p = getattr(ball, "p", _POWERS.get(ball.type_name, 2 if outer else 1))
+        if p < math.inf:
+            self.radius = self.radius * (1 - (norm / self.radius).clamp(max=1) ** p) ** (1 / p)
+
+    def nearest(self, x: Vector) -> Vector:
+        return super().nearest(x * self.moves) + self.still
+
+    def brought_inside(self, x: Vector) -> Vector:
+        """Scale the moving part down, by bisection since the slice is not always a ball."""
+        norm, moves = self.constraint.norm_of_any, self.moves
+        # Still tensors on the boundary can sit a rounding error outside; they still leave room.
+        limit = norm(self.still).clamp(min=self.full_radius)
+        low, high = torch.zeros_like(limit), torch.ones_like(limit)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            fits = norm(x * middle.where(moves, 1)) <= limit
+            low, high = torch.where(fits, middle, low), torch.where(fits, high, middle)
+        return x * low.where(moves, 1)
+
+
+_POWERS = {"l1": 1, "l2": 2, "linf": math.inf}
+
+
+def _bound(ball: Ball, x: Vector) -> Tensor:
+    """An upper bound on a k-support norm, within √2 of it."""
+    x = x.row_norms() if isinstance(ball, sets.GroupKSupportBall) else x
+    k = x.per_set(ball.count) if hasattr(ball, "count") else 1
+    return (x.norm() ** 2 + x.l1_norm() ** 2 / k).sqrt()
+
+
+class _KSparseSlice(_BallSlice):
+    """The bound on each entry stays, and the still tensors use up some of k."""
+
+    def hold(self, still: Vector, moves: Tensor, certain: bool, outer: bool) -> None:
+        self.still, self.moves, self.full_radius = still, moves, self.radius
+        self.k = (still.per_set(self.constraint.count) - still.l1_norm() / self.radius).clamp(min=0)
+
+    def __call__(self, d: Vector) -> Vector:
+        d = d.without_factor()
+        return -top_k(d, self.k) * d.sign() * self.radius
+
+    def nearest(self, x: Vector) -> Vector:
+        return project_capped(x * self.moves, self.radius, self.k) + self.still
+
+
+class _SimplexSlice(_BallSlice):
+    """The mass that is left goes to the moving tensors, so the others are made to look worse."""
+
+    def hold(self, still: Vector, moves: Tensor, certain: bool, outer: bool) -> None:
+        self.still, self.moves = still, moves
+        self.radius = (self.radius - still.sum()).clamp(min=torch.finfo(still.layout.dtype).tiny)
+
+    def __call__(self, d: Vector) -> Vector:
+        d = d.without_factor()
+        return super().__call__(d.where(self.moves, 2 * nonzero(d.peak())))
+
+    def nearest(self, x: Vector) -> Vector:
+        barred = x.where(self.moves, -2 * (x.peak() + self.radius))
+        return self.constraint.nearest(barred, self.radius) + self.still
+
+    def brought_inside(self, x: Vector) -> Vector:
+        return self.nearest(x)
+
+
+class _PolytopeSlice(_BallSlice):
+    """The linear program takes the still entries as fixed."""
+
+    def hold(self, still: Vector, moves: Tensor, certain: bool, outer: bool) -> None:
+        self.fixed = still.where(~moves, math.nan)
+
+    def __call__(self, d: Vector) -> Vector:
+        return self.constraint.vertex(d.without_factor(), self.fixed)
+
+    def brought_inside(self, x: Vector) -> Vector:
+        return self.constraint.brought_inside(x, self.radius, self.fixed)
+
+
+_SLICES = {"k_sparse": _KSparseSlice, "simplex": _SimplexSlice, "polytope": _PolytopeSlice}

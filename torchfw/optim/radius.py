@@ -1,0 +1,37 @@
+"""The radius of a ball whose size is relative to the starting weights."""
+
+import torch
+from torch import Tensor
+
+from ..constraints.ball import Ball
+from ..constraints.builtin import BuiltIn
+from ..constraints.numerics import surely
+from ..constraints.vector import Vector
+from .portable.bucket import Bucket
+
+DEFAULT_SCALE = 100.0  # measured: see experiments/default_size.py
+# A tensor with no entry above NEAR_ZERO says nothing about the size it should grow to, so its
+# relative radius is measured as though every entry were STAND_IN.
+NEAR_ZERO = 1e-3
+STAND_IN = 0.1
+
+
+def norms(bucket: Bucket, ball: Ball, theta: Vector) -> Tensor:
+    """For each tensor, the smallest radius that holds it (or its joint set, or all its rows)."""
+    return bucket.tensors.max(ball.norm_of_any(bucket.by_set(theta)).nan_to_num(torch.inf))
+
+
+def radii(bucket: Bucket, constraint: BuiltIn, theta: Vector) -> Tensor:
+    """Each tensor's radius. One that is not settled yet is what it would be if settled now."""
+    scalars = bucket.scalars()
+    if (radius := constraint.fixed_radius()) is not None:
+        return torch.full_like(scalars.radius, radius)
+    assert isinstance(constraint, Ball)
+    settled = bucket.shared_max(scalars.settled) > 0
+    known = bucket.shared_max(scalars.radius * scalars.settled).expand_as(scalars.radius)
+    if surely(settled):
+        return known
+    start = theta.where(theta.peak() > NEAR_ZERO, STAND_IN)
+    measured = (constraint.scale or DEFAULT_SCALE) * norms(bucket, constraint, start)
+    # Rounded as a state dict will hold it, so that a resumed run has the same bits.
+    return torch.where(settled, known, measured.to(bucket.dtype))

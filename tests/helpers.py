@@ -59,7 +59,7 @@ def small_chunks():
     with (
         mock.patch("torchfw.optim.portable.chunk.CHUNK", 8),
         mock.patch("torchfw.optim.portable.chunk._line_width", return_value=4),
-        mock.patch("torchfw.constraints.layout.MEMORY", 12),
+        mock.patch("torchfw.vectors.layout.MEMORY", 12),
     ):
         yield
 

@@ -7,10 +7,10 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from ..vectors.layout import Column, Shape
+from ..vectors.vector import Vector
 from .builtin import BuiltIn
 from .checks import number, positive
-from .layout import Column, Shape
-from .vector import Vector
 
 
 @dataclass(frozen=True, repr=False)

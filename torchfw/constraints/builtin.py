@@ -13,11 +13,11 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from ..vectors.layout import Column, Layout, OneSet, Shape, row_count
+from ..vectors.numerics import full_precision, on_host, tolerance, working_dtype
+from ..vectors.vector import Vector
 from .base import SCOPES, Constraint, Scope
 from .checks import one_of
-from .layout import Column, Layout, OneSet, Shape, row_count
-from .numerics import full_precision, on_host, tolerance, working_dtype
-from .vector import Vector
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

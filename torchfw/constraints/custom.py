@@ -8,11 +8,11 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from ..vectors.layout import Column, Shape
+from ..vectors.numerics import on_host
+from ..vectors.vector import Vector
 from .base import Constraint
 from .builtin import BuiltIn
-from .layout import Column, Shape
-from .numerics import on_host
-from .vector import Vector
 
 
 def as_built_in(constraint: Constraint | None) -> BuiltIn | None:

@@ -5,7 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
-from .numerics import nonzero
+from ..vectors.numerics import nonzero
 
 # Maps σ ↦ aσ + bσ³ + cσ⁵ that in turn lift every singular value from 0.0015 up to 0.83 or more.
 # Each is the minimax fit to 1 on what the one before leaves, and stays below 1 up to σ = 1.04,

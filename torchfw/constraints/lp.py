@@ -7,13 +7,13 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ..vectors.layout import Column, Shape
+from ..vectors.numerics import nonzero
+from ..vectors.top_k import sign_of_largest
+from ..vectors.vector import Vector
 from .ball import Ball
 from .checks import number
-from .layout import Column, Shape
-from .numerics import nonzero
 from .projection import project_capped
-from .top_k import sign_of_largest
-from .vector import Vector
 
 
 @dataclass(frozen=True, repr=False)

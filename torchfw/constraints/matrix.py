@@ -8,10 +8,10 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
+from ..vectors.layout import Shape, row_count
+from ..vectors.vector import Vector
 from .ball import Ball
 from .iterations import normalised, polar_factor, top_singular_pair
-from .layout import Shape, row_count
-from .vector import Vector
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from ..vectors.layout import Column, Shape
+from ..vectors.vector import Vector
 from .builtin import BuiltIn, frozen_numbers
 from .checks import number
-from .layout import Column, Shape
-from .vector import Vector
 
 
 @dataclass(frozen=True, repr=False)

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .layout import Column, Shape
-from .numerics import surely
-from .vector import Vector
+from ..vectors.layout import Column, Shape
+from ..vectors.numerics import surely
+from ..vectors.vector import Vector
 
 _ROUNDS = 64
 

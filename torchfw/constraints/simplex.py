@@ -7,13 +7,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from ..vectors.layout import Column, Shape
+from ..vectors.numerics import nonzero
+from ..vectors.top_k import sign_of_largest
+from ..vectors.vector import Vector
 from .builtin import BuiltIn, frozen_numbers
 from .checks import positive
-from .layout import Column, Shape
-from .numerics import nonzero
 from .projection import fill
-from .top_k import sign_of_largest
-from .vector import Vector
 
 
 @dataclass(frozen=True, repr=False)

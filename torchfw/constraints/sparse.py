@@ -7,12 +7,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ..vectors.layout import Column, Shape
+from ..vectors.numerics import nonzero, surely
+from ..vectors.top_k import top_k
+from ..vectors.vector import Vector
 from .ball import SparseBall
-from .layout import Column, Shape
-from .numerics import nonzero, surely
 from .projection import project_capped
-from .top_k import top_k
-from .vector import Vector
 
 _NEWTON_STEPS = 30
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from ..constraints.numerics import has_values
+from ..vectors.numerics import has_values
 from .feasibility import FeasibilityCheck
 from .flat_param import FlatParam
 from .group import Group

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..constraints import Constraint
 from ..constraints.builtin import BuiltIn
-from ..constraints.numerics import full_precision, has_values, on_host
+from ..vectors.numerics import full_precision, has_values, on_host
 from . import checkpoint, statistics
 from .alerts import gradient_peaks, report_strays, require_finite_gradients, warn_of_skips
 from .feasibility import FeasibilityCheck

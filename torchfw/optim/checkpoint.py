@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..constraints import Constraint, as_constraint
-from ..constraints.numerics import working_dtype
 from ..constraints.plain import as_plain
+from ..vectors.numerics import working_dtype
 from .group import check_group, has_entries
 from .options import group_label, naming, tensor_names
 from .state import Scalars

@@ -9,8 +9,8 @@ from torch import Tensor
 from ..constraints.ball import Ball
 from ..constraints.builtin import BuiltIn
 from ..constraints.custom import Custom
-from ..constraints.numerics import has_values, is_moderate, surely, tolerance
-from ..constraints.vector import Vector
+from ..vectors.numerics import has_values, is_moderate, surely, tolerance
+from ..vectors.vector import Vector
 from .flat_param import FlatParam
 from .group import Group
 from .portable.bucket import Bucket

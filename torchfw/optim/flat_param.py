@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints.numerics import has_values, working_dtype
+from ..vectors.numerics import has_values, working_dtype
 from .sharding import is_dtensor, like_param, local_part, peers_of
 
 _CHANNELS_LAST = {4: torch.channels_last, 5: torch.channels_last_3d}

@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from ..constraints.ball import Ball
 from ..constraints.builtin import BuiltIn
 from ..constraints.custom import as_built_in
-from ..constraints.numerics import has_values, widest_dtype
 from ..constraints.plain import as_plain
+from ..vectors.numerics import has_values, widest_dtype
 from .flat_param import FlatParam, address, mark_overlaps
 from .options import SGDOptions, check_choices, group_label, naming, tensor_names
 from .portable.bucket import Bucket, make_buckets

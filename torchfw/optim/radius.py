@@ -5,8 +5,8 @@ from torch import Tensor
 
 from ..constraints.ball import Ball
 from ..constraints.builtin import BuiltIn
-from ..constraints.numerics import surely
-from ..constraints.vector import Vector
+from ..vectors.numerics import surely
+from ..vectors.vector import Vector
 from .portable.bucket import Bucket
 
 DEFAULT_SCALE = 100.0  # measured: see experiments/default_size.py

@@ -12,7 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import line_search
-from ..constraints.vector import Vector
+from ..vectors.vector import Vector
 from .group import Group
 from .portable.bucket import Bucket
 from .portable.direction import Direction

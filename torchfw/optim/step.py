@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..constraints.layout import Column
-from ..constraints.vector import Vector
+from ..vectors.layout import Column
+from ..vectors.vector import Vector
 from .options import SGDOptions
 
 

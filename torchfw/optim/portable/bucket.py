@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ...constraints.builtin import BuiltIn
-from ...constraints.layout import MEMORY, Chunks, Layout, Shape, row_count
-from ...constraints.numerics import surely
-from ...constraints.vector import Vector
+from ...vectors.layout import MEMORY, Chunks, Layout, Shape, row_count
+from ...vectors.numerics import surely
+from ...vectors.vector import Vector
 from ..flat_param import FlatParam
 from ..state import Scalars
 from . import radix_select, whole_tensors

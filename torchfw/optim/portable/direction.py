@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...constraints.builtin import BuiltIn
 from ...constraints.custom import Custom
-from ...constraints.numerics import surely
+from ...vectors.numerics import surely
 from ..flat_param import FlatParam
 from ..options import SGDOptions
 from ..state import MOMENTUM, Scalars, gradient_gain, weigh_gradients

@@ -14,10 +14,10 @@ from ... import constraints as sets
 from ...constraints.ball import Ball
 from ...constraints.builtin import BuiltIn
 from ...constraints.custom import Custom
-from ...constraints.numerics import nonzero, on_host, surely
 from ...constraints.projection import project_capped
-from ...constraints.top_k import top_k
-from ...constraints.vector import Vector
+from ...vectors.numerics import nonzero, on_host, surely
+from ...vectors.top_k import top_k
+from ...vectors.vector import Vector
 from .bucket import Bucket
 
 _BISECTIONS = 64

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...constraints.numerics import as_bits, on_host
+from ...vectors.numerics import as_bits, on_host
 from ..sharding import Peers
 
 _BITS = 11

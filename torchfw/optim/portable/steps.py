@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ...constraints.ball import Ball
 from ...constraints.builtin import BuiltIn
-from ...constraints.numerics import nonzero, surely
-from ...constraints.vector import Vector
 from ...step_rules import DIAMETER, GRADIENT, RULES, SHORT, SUBLINEAR, step_size
+from ...vectors.numerics import nonzero, surely
+from ...vectors.vector import Vector
 from ..step import Step, frank_wolfe_step
 from .bucket import Bucket
 from .direction import Direction

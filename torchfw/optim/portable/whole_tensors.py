@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ...constraints.layout import Chunks
+from ...vectors.layout import Chunks
 from ..flat_param import FlatParam
 from ..sharding import own_shard, whole
 from .chunk import CHUNK, runs

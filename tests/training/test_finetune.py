@@ -62,6 +62,7 @@ WRITERS = {
     "old format": lambda s, path: torch.save(s, path, _use_new_zipfile_serialization=False),
     "nested": lambda s, path: torch.save({"epoch": 3, "state_dict": prefixed("module.", s)}, path),
     "compiled": lambda s, path: torch.save({"model": prefixed("_orig_mod.module.", s)}, path),
+    "lightning": lambda s, path: torch.save({"state_dict": prefixed("model.", s)}, path),
     "float64": lambda s, path: torch.save({k: v.double() for k, v in s.items()}, path),
     "safetensors": lambda s, path: save_file({k: v.contiguous() for k, v in s.items()}, path),
 }

@@ -36,7 +36,7 @@ def read_source(model: ModelConfig, world: World) -> Source:
         if not is_published(model.weights):
             return _read(Path(model.weights), model.name)
         release = published.releases(model.name)[model.weights]
-        world.on_first(lambda: published.fetch(release))  # One download for each machine's ranks
+        world.on_first(lambda: published.fetch(release))  # The other ranks then find it cached.
         return _read(published.fetch(release), model.name)
     except (UserError, OSError) as error:
         raise UserError(f"model.weights: {error}") from None

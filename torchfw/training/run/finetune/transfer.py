@@ -18,8 +18,11 @@ def transfer(source: Source, model: nn.Module, classes: list[str]) -> tuple[bool
     """Load the weights. Return whether the head is new, and what the user should be told."""
     own, head = model.state_dict(), find_head(model)
     in_head = [name for name in own if name.rpartition(".")[0] == head]
-    state = {k: v for k, v in source.state.items() if k in own or not k.startswith(AUXILIARY)}
-    notes = ["Left out the auxiliary classifiers"] if len(state) < len(source.state) else []
+    # A LightningModule usually keeps its network under this name.
+    found = {k if k in own else k.removeprefix("model."): v for k, v in source.state.items()}
+    found = found if len(found) == len(source.state) else source.state
+    state = {k: v for k, v in found.items() if k in own or not k.startswith(AUXILIARY)}
+    notes = ["Left out the auxiliary classifiers"] if len(state) < len(found) else []
     has_head = any(name in state for name in in_head)
     # Files from before torch counted a batch norm's batches lack the counts, which nothing uses.
     optional = [name for name in own if name.endswith(".num_batches_tracked")]

@@ -52,6 +52,12 @@ def top_length(x, k):
     return norm(np.sort(np.abs(x).ravel())[-k:], 2)
 
 
+def blocks(x):
+    """Runs of four along each row, where a vector is one row."""
+    rows = matrix(x) if x.ndim > 1 else x.reshape(1, -1)
+    return [row[i : i + 4] for row in rows for i in range(0, len(row), 4)]
+
+
 def matrix(x):
     return x.reshape(len(x) if x.ndim else 1, -1)
 
@@ -125,6 +131,12 @@ CASES = {
         lambda d: -R * top_length(row_lengths(d), 2),
         lambda x: k_support_norm(row_lengths(x), 2) / R - 1,
         ("tensor", "group"),
+    ),
+    "nm_sparse": Case(
+        ball(fw.NMSparseBall),
+        lambda d: -R * norm(np.array([top_length(block, 2) for block in blocks(d)]), 2),
+        lambda x: norm(np.array([k_support_norm(block, 2) for block in blocks(x)]), 2) / R - 1,
+        ("tensor",),  # The references above cannot see a row's or a group's blocks; see test_rules.
     ),
     "spectral": matrix_case(fw.SpectralBall, math.inf, 1, 0.95),
     "spectral_exact": matrix_case(fw.SpectralBall, math.inf, 1, 1, exact=True),

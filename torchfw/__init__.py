@@ -16,13 +16,14 @@ if TYPE_CHECKING:
         L2Ball,
         LinfBall,
         LpBall,
+        NMSparseBall,
         NuclearBall,
         Polytope,
         Simplex,
         SpectralBall,
     )
     from .monitor import log_optimizer
-    from .optim import SFW, ProjectedSGD
+    from .optim import SFW, ProjectedSGD, SparsityScheduler
     from .solver import MinimizeResult, minimize
     from .training.use import load
 
@@ -38,10 +39,12 @@ __all__ = [
     "LinfBall",
     "LpBall",
     "MinimizeResult",
+    "NMSparseBall",
     "NuclearBall",
     "Polytope",
     "ProjectedSGD",
     "Simplex",
+    "SparsityScheduler",
     "SpectralBall",
     "load",
     "log_optimizer",
@@ -52,6 +55,7 @@ __all__ = [
 _HOMES = {
     "SFW": "optim",
     "ProjectedSGD": "optim",
+    "SparsityScheduler": "optim",
     "minimize": "solver",
     "MinimizeResult": "solver",
     "log_optimizer": "monitor",

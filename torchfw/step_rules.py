@@ -8,6 +8,8 @@ from typing import Any
 
 RULES = ("gradient", "diameter", "constant", "sublinear", "short")
 GRADIENT, DIAMETER, CONSTANT, SUBLINEAR, SHORT = range(len(RULES))
+# Rules that keep a second point z, which takes SGD's steps; see optim/step.py.
+REMEMBERING = ("tracking", "vertex")
 # Rules that evaluate the objective along the segment; see line_search.py.
 SEARCHES = ("line_search", "backtracking")
 # ‖v − θ‖² is cheap to get as ‖v‖² − 2⟨v, θ⟩ + ‖θ‖², but below this share of ‖v‖² + ‖θ‖² that

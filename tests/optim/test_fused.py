@@ -59,12 +59,13 @@ def kernel_only(monkeypatch):
 @pytest.mark.usefixtures("kernel_only")
 @pytest.mark.parametrize("scope", ["tensor", "group", "row"])
 @pytest.mark.parametrize("constraint", SETS, ids=lambda plain: plain["type"])
-def test_the_paths_agree_and_threads_change_no_bit(constraint, scope, threads):
+@pytest.mark.parametrize("rule", ["gradient", "tracking", "vertex"])
+def test_the_paths_agree_and_threads_change_no_bit(rule, constraint, scope, threads):
     results = []
     for path, count in [(False, 1), (True, 1), (True, 3)]:
         threads(count)
         params = gaussians(*SHAPES, scale=0.1)
-        options = {"weight_decay": 0.01, "nesterov": True, "fused": path}
+        options = {"weight_decay": 0.01, "nesterov": True, "fused": path, "step_rule": rule}
         optimizer = fw.SFW(params, 0.01, 0.9, constraint={**constraint, "scope": scope}, **options)
         threads(1)
         drive(optimizer, 1)  # radii come from torch's own sums, which do depend on the count
@@ -147,12 +148,15 @@ def test_a_gradient_on_another_device_is_not_read_through_its_pointer():
 @pytest.mark.usefixtures("kernel_only")
 @pytest.mark.parametrize("scope", ["tensor", "row"])
 @pytest.mark.parametrize("constraint", SETS, ids=lambda plain: plain["type"])
-def test_the_kernel_steps_bfloat16_as_it_would_float32(constraint, scope, threads):
+@pytest.mark.parametrize("rule", ["gradient", "vertex"])
+def test_the_kernel_steps_bfloat16_as_it_would_float32(rule, constraint, scope, threads):
     threads(2)
     halves = gaussians(*SHAPES, dtype=torch.bfloat16)
     singles = [parameter(half.detach()) for half in halves]
     options = {"constraint": {**constraint, "scope": scope}, "weight_decay": 0.01, "fused": True}
-    optimizers = [fw.SFW(params, 0.01, 0.9, **options) for params in (halves, singles)]
+    optimizers = [
+        fw.SFW(params, 0.01, 0.9, step_rule=rule, **options) for params in (halves, singles)
+    ]
     for step in range(3):
         set_gradients(halves, step)
         for half, single in zip(halves, singles, strict=True):

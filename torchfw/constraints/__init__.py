@@ -3,6 +3,7 @@
 from .base import Constraint
 from .lp import L1Ball, L2Ball, LinfBall, LpBall
 from .matrix import NuclearBall, SpectralBall
+from .nm_sparse import NMSparseBall
 from .plain import as_constraint
 from .polytope import Polytope
 from .simplex import Box, Simplex
@@ -18,6 +19,7 @@ __all__ = [
     "L2Ball",
     "LinfBall",
     "LpBall",
+    "NMSparseBall",
     "NuclearBall",
     "Polytope",
     "Simplex",

@@ -10,6 +10,7 @@ from .builtin import BuiltIn
 from .checks import one_of
 from .lp import L1Ball, L2Ball, LinfBall, LpBall
 from .matrix import NuclearBall, SpectralBall
+from .nm_sparse import NMSparseBall
 from .polytope import Polytope
 from .simplex import Box, Simplex
 from .sparse import GroupKSupportBall, KSparsePolytope, KSupportBall
@@ -18,7 +19,7 @@ TYPES: dict[str, type[BuiltIn]] = {
     cls.type_name: cls
     for cls in (
         *(L1Ball, L2Ball, LinfBall, LpBall),
-        *(KSparsePolytope, KSupportBall, GroupKSupportBall),
+        *(KSparsePolytope, KSupportBall, GroupKSupportBall, NMSparseBall),
         *(SpectralBall, NuclearBall, Simplex, Box, Polytope),
     )
 }

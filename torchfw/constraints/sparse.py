@@ -88,7 +88,8 @@ def k_support_norm(x: Vector, k: Column) -> Tensor:
     """
     sizes = x.abs().multiplied_out().kept()
     level = x.l1_norm() / k
-    for _ in range(_NEWTON_STEPS):
+    # Each step but the last finds another entry to be large, and fewer than k are.
+    for _ in range(min(k, _NEWTON_STEPS) if isinstance(k, int) else _NEWTON_STEPS):
         large = sizes.map(lambda size, level: size.clone().ge_(level), level).sum()
         small = sizes.map(lambda size, level: size.clone().lt_(level).mul_(size), level).sum()
         lower = torch.minimum(level, small / (k - large).clamp(min=1))

@@ -1,6 +1,7 @@
 """The optimizers. The step's formula is in step.py; docs/development.md is a map of the rest."""
 
 from .projected import ProjectedSGD
+from .scheduler import SparsityScheduler
 from .sfw import SFW
 
-__all__ = ["SFW", "ProjectedSGD"]
+__all__ = ["SFW", "ProjectedSGD", "SparsityScheduler"]

@@ -15,6 +15,7 @@ from .flat_param import FlatParam
 from .group import Group
 from .portable.bucket import Bucket
 from .portable.oracle import make_oracle
+from .portable.residual import rewrite_weights
 from .portable.steps import trimmed
 from .radius import norms, radii
 
@@ -94,7 +95,7 @@ class FeasibilityCheck:
         """Bring strays inside and store the radii. A settled radius is not measured again."""
         bucket, before = self.bucket, self.bucket.scalars()
         if self.complaints:
-            bucket.set_weights(self._inside())
+            rewrite_weights(bucket, self._inside(), self.group.residual)
             torch.autograd.graph.increment_version([param.param for param in self.params])
         chosen = self._chosen | bucket.joint
         radius = self.radius.where(chosen, before.radius)
@@ -111,6 +112,8 @@ def correct_drift(group: Group) -> None:
     if constraint is None or (isinstance(constraint, Ball) and constraint.cheap_norm):
         return
     if isinstance(constraint, Custom) and not constraint.defines("project"):
+        return
+    if group.options["step_rule"] == "vertex":  # It builds the weights anew at every step.
         return
     for param in group.active:
         param.turns += 1
@@ -129,4 +132,4 @@ def correct_drift(group: Group) -> None:
             oracle = make_oracle(bucket, constraint, radius, theta, moved, some_frozen=False)
             inside = theta.where(stays, oracle.brought_inside(theta))
         if inside is not theta:
-            bucket.set_weights(inside)
+            rewrite_weights(bucket, inside, group.residual)

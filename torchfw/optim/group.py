@@ -13,14 +13,14 @@ from torch import Tensor, nn
 
 from ..constraints.ball import Ball
 from ..constraints.builtin import BuiltIn
-from ..constraints.custom import as_built_in
+from ..constraints.custom import Custom, as_built_in
 from ..constraints.plain import as_plain
 from ..vectors.numerics import has_values, widest_dtype
 from .flat_param import FlatParam, address, mark_overlaps
 from .options import SGDOptions, check_choices, group_label, naming, tensor_names
 from .portable.bucket import Bucket, make_buckets
 from .sharding import check_placement, local_part
-from .state import COLUMN, MASTER, MOMENTUM, TENSOR_KEYS, Scalars
+from .state import COLUMN, MASTER, MOMENTUM, RESIDUALS, TENSOR_KEYS, Scalars
 
 SIZED_AS = "sized_as"
 _CHOICES = ("constraint", "step_rule", "on_infeasible", "on_nonfinite", "fused")
@@ -41,9 +41,29 @@ def check_group(options: dict[str, Any], index: int) -> BuiltIn | None:
             )
     if constraint := as_built_in(given):
         check_placement(constraint, names, options["params"])
+        if options.get("step_rule") == "vertex":
+            _require_origin(constraint, [p for p in options["params"] if has_entries(p)])
     # Objects would break weights_only loading, and ZeRO saves live groups as they are.
     options["constraint"] = as_plain(given)
     return constraint
+
+
+def _require_origin(constraint: BuiltIn, params: list[Tensor]) -> None:
+    """The vertex rule's weights lie between the origin and a vertex, so both must be inside."""
+    if isinstance(constraint, Ball):
+        return
+    reason = "use a ball such as KSupportBall or LinfBall, or step_rule='tracking'"
+    if isinstance(constraint, Custom):
+        shapes = {tuple(p.shape[constraint.scope == "row" :]) for p in params}
+        shapes = {(sum(p.numel() for p in params),)} if constraint.scope == "group" else shapes
+        zeros = (torch.zeros(shape, device=params[0].device) for shape in shapes if params)
+        if constraint.defines("contains") and all(map(constraint.own.contains, zeros)):
+            return
+        reason = "if yours does, define contains(x) to say so"
+    raise ValueError(
+        f"step_rule='vertex' makes the weights a multiple of a vertex, which stays inside only if "
+        f"the set surrounds the origin, and {constraint.name} is not known to; {reason}"
+    )
 
 
 def size_signature(constraint: BuiltIn | None) -> str:
@@ -59,6 +79,8 @@ class Group:
         with naming(self.label):
             self.constraint = check_group(options, index)
         self.joint = self.constraint is not None and self.constraint.scope == "group"
+        # The key of the residual in each tensor's state, if the step rule keeps one.
+        self.residual = RESIDUALS.get(options.get("step_rule", "")) if self.constraint else None
         self._choices = {key: _snapshot(options.get(key)) for key in _CHOICES}
         self._ids = list(map(id, options["params"]))
 
@@ -136,13 +158,19 @@ class Group:
         if entry.get(MOMENTUM) is not None and "momentum_weight" not in entry:
             # SGD does not say how many gradients its buffer holds, so assume a long run.
             entry["momentum_weight"] = (1 - dampening) / (1 - momentum) if momentum < 1 else 1.0
+        if self.residual not in entry:
+            entry["checksum"] = -1
         for name, cell in zip(Scalars._fields, self.table[param.index].unbind(), strict=True):
             if name in entry:
                 cell.copy_(torch.as_tensor(entry[name], dtype=cell.dtype))
             entry[name] = cell
         for key in TENSOR_KEYS:
-            if key in entry and entry[key] is None:
-                del entry[key]
+            if entry.get(key) is None or (key in RESIDUALS.values() and key != self.residual):
+                entry.pop(key, None)
+        if self.residual:
+            entry.setdefault(self.residual, None)
+        else:
+            del entry["checksum"]
         if momentum:
             entry.setdefault(MOMENTUM, None)
         if param.local.dtype == param.dtype:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..constraints import Constraint, as_constraint
 from ..constraints.checks import number, one_of
-from ..step_rules import RULES, SEARCHES
+from ..step_rules import REMEMBERING, RULES, SEARCHES
 
 _BELONG_TO_THE_SET = ("radius", "scope", "fraction")
 
@@ -101,7 +101,7 @@ def check_choices(group: dict[str, Any]) -> Constraint | None:
     if group.get("fused") not in (None, True, False):
         raise ValueError(f"fused must be None, True or False, got {group['fused']!r}")
     if "step_rule" in group:
-        one_of("step_rule", group["step_rule"], RULES + SEARCHES)
+        one_of("step_rule", group["step_rule"], RULES + REMEMBERING + SEARCHES)
     if constraint and group.get("step_rule") == "diameter" and not constraint.defines("diameter"):
         raise ValueError(
             f"step_rule='diameter' needs {type(constraint).__name__} to define diameter(shape); "

@@ -15,6 +15,7 @@ from .feasibility import correct_drift
 from .group import Group
 from .options import naming
 from .portable.direction import Direction
+from .portable.residual import remembering_step
 from .portable.steps import FrankWolfe, free_step
 
 
@@ -31,9 +32,10 @@ class SFW(ConstrainedOptimizer):
 
     Args:
         constraint: a `Constraint`, its plain-data form, or None for SGD's own step.
-        step_rule: how `lr` becomes α. "gradient" makes the step as long as SGD's; the others are
-            "diameter", "constant", "sublinear", "short" and, given a closure, "line_search" and
-            "backtracking".
+        step_rule: how `lr` becomes α. "gradient" makes the step as long as SGD's. "tracking" keeps
+            SGD's progress in a set that binds. "vertex" makes the weights a multiple of one vertex:
+            sparse, ternary or binary, by the set. The others are "diameter", "constant",
+            "sublinear", "short" and, given a closure, "line_search" and "backtracking".
         on_infeasible: "shrink" weights that start outside their set, with a warning, or "raise".
         on_nonfinite: "skip" a tensor whose gradient holds NaN or inf, with a warning, or "raise".
         fused: None takes the fastest path that applies, False the portable one, and True the
@@ -116,13 +118,11 @@ class SFW(ConstrainedOptimizer):
 def _step_by_rule(group: Group) -> None:
     # The kernel takes the ordinary steps that it can, and leaves the other tensors untouched.
     left = set(fused.step(group))
+    constraint, rule = group.constraint, group.options["step_rule"]
     for bucket in group.buckets_with(left) if left else ():
-        _portable_step(group, Direction(bucket, left, group.sgd))
-
-
-def _portable_step(group: Group, direction: Direction) -> None:
-    if group.constraint is None:
-        free_step(direction)
-    else:
-        frank_wolfe = FrankWolfe(direction, group.constraint)
-        frank_wolfe.finish(frank_wolfe.step(group.options["step_rule"]))
+        if constraint is None:
+            free_step(Direction(bucket, left, group.sgd))
+        elif group.residual:
+            remembering_step(bucket, left, group.sgd, constraint, rule)
+        else:
+            FrankWolfe(Direction(bucket, left, group.sgd), constraint).take_step(rule)

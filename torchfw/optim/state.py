@@ -6,8 +6,18 @@ them all at once. The entries of `optimizer.state` are views of that table.
 
 from typing import Any, NamedTuple
 
+from ..step_rules import REMEMBERING
+
 MOMENTUM, MASTER = "momentum_buffer", "master"
-TENSOR_KEYS = (MOMENTUM, MASTER)
+# z − θ, for the rules that remember. Each has its own key, so that a change of rule starts afresh.
+RESIDUALS = {rule: f"{rule}_residual" for rule in REMEMBERING}
+TENSOR_KEYS = (MOMENTUM, MASTER, *RESIDUALS.values())
+# The residual belongs to the weights that the last step left. Those are recognised by the sum of
+# the bits of z, of which float32 can hold this many exactly. Before the first step it is −1.
+CHECKSUM_MASK = 2**24 - 1
+# Against the boundary z would drift off for ever, and the weights would answer late when the loss
+# turns. So z − θ is scaled back once its peak passes this share of θ's.
+WINDUP_LIMIT = 0.25
 
 
 class Scalars(NamedTuple):
@@ -18,6 +28,7 @@ class Scalars(NamedTuple):
     settled: Any  # 1 once the radius is final, which is at the first step with lr > 0
     gap: Any
     step_size: Any
+    checksum: Any  # only beside a residual
 
 
 COLUMN = Scalars(*range(len(Scalars._fields)))

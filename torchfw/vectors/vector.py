@@ -88,6 +88,7 @@ class Vector:
         return (self / unit).multiplied_out().kept() * unit
 
     def without_factor(self) -> "Vector":
+        """A positive multiple, of moderate size, of a vector that was `rescaled`."""
         return Vector(self.layout, self.values)
 
     def _narrow(self, column: Column) -> Column:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...step_rules import CANCELLED, step_size
-from ..state import COLUMN, weigh_gradients
+from ..state import CHECKSUM_MASK, COLUMN, WINDUP_LIMIT, weigh_gradients
 from .intrinsics import (
     cast,
     compiled,
@@ -20,7 +20,7 @@ from .intrinsics import (
     worker_at,
 )
 from .passes import measure_exactly
-from .records import FREE, SIGNS
+from .records import CLAMPED, FREE, SIGNS, THRESHOLDED
 from .tiles import gain_of
 from .top_k import finish_cut
 
@@ -70,11 +70,29 @@ def decide(job: Any, me: int, team: int, block: Any, vertex: Any, zero: Any) -> 
         t, weight = max(t, scalars[COLUMN.step]), max(weight, _weights(job, scalars)[1])
     for i in range(first, end):
         part = part_at(job.parts_at, i)
-        part.gap /= weight
+        part.gap /= 1.0 if job.follows else weight
         gap, distance, length = gap + part.gap, distance + part.distance, length + part.mm
     gap, distance, length = max(gap, 0.0), math.sqrt(distance), math.sqrt(length)
     alpha = _step_size(job.rule, job.lr, t, gap, distance, length, radius * block.diameter)
     block.alpha = min(alpha, 1.0) if alpha > 0 and length > 0 else 0.0
+    return True
+
+
+@compiled
+def recall(job: Any, block: Any, zero: Any) -> bool:
+    """Whether a block's weights are those that its residual belongs to. It also limits windup."""
+    keep_apart()
+    checksum = largest_theta = lead = 0
+    for i in range(block.first_part, block.end_part):
+        part = part_at(job.parts_at, i)
+        checksum = part.checksum + (checksum if part.start else 0)
+        largest_theta, lead = max(largest_theta, part.largest_theta), max(lead, part.m_peak)
+        stored = _scalars(job, part)[COLUMN.checksum]
+        ends_tensor = i == block.end_part - 1 or part_at(job.parts_at, i + 1).start == 0
+        if ends_tensor and stored >= 0 and stored != checksum & CHECKSUM_MASK:
+            return False
+    limit, size = WINDUP_LIMIT * magnitude(largest_theta, zero), magnitude(lead, zero)
+    block.fade = limit / size if size > limit and not job.from_origin else 1.0
     return True
 
 
@@ -104,13 +122,14 @@ def place_vertex(
 ) -> None:
     """From a set's sums to its vertex v = −pull·w, and each part's gap and ‖v − θ‖²."""
     keep_apart()
-    theta_theta = theta_l1 = w_w = 0.0
+    theta_theta = theta_l1 = w_w = w_l1 = 0.0
     theta_peak = m_peak = 0
     for i in range(first, end):
         part = part_at(parts_at, i)
         theta_theta += part.theta_theta
         theta_l1 += part.theta_l1
         w_w += part.w_w
+        w_l1 += part.w_l1
         theta_peak, m_peak = max(theta_peak, part.theta_peak), max(m_peak, part.m_peak)
         part.gap = part.distance = 0.0
     vertex.moves, vertex.pull, vertex.shrink = m_peak > 0, 0.0, 1.0
@@ -119,7 +138,13 @@ def place_vertex(
 
     # θ is first shrunk by whatever rounding has added to its norm (for k-support, to a bound).
     radius = _scalars(job, part_at(parts_at, first))[COLUMN.radius]
-    if vertex.kind == SIGNS:
+    if vertex.kind == CLAMPED:  # The waypoint is as near to z as the set allows, so α is 1.
+        vertex.pull = radius
+        part_at(parts_at, first).gap, part_at(parts_at, first).distance = vertex.boost, 1.0
+        return
+    if vertex.kind == THRESHOLDED:
+        pull, norm = radius / w_l1 if w_l1 else 0.0, theta_l1
+    elif vertex.kind == SIGNS:
         pull, norm = radius, max(np.float64(magnitude(theta_peak, zero)), theta_l1 / vertex.k)
     else:
         pull, norm = radius / math.sqrt(w_w), math.sqrt(theta_theta)
@@ -149,3 +174,16 @@ def record(job: Any, block: Any, zero: Any) -> None:
             scalars[COLUMN.momentum_weight] = cast(_weights(job, scalars)[0], zero)
             scalars[COLUMN.step_size] = block.alpha
         scalars[COLUMN.gap] += part.gap
+
+
+@compiled
+def record_residual(job: Any, block: Any) -> None:
+    """Add the α and the checksum of a step that followed z."""
+    keep_apart()
+    checksum, rows, alphas = 0, 0, 0.0
+    for i in range(block.first_part, block.end_part):
+        part = part_at(job.parts_at, i)
+        checksum = part.checksum + (checksum if part.start else 0)
+        rows, alphas = rows + part.size // block.size, alphas + part.alphas
+        _scalars(job, part)[COLUMN.checksum] = checksum & CHECKSUM_MASK
+        _scalars(job, part)[COLUMN.step_size] = alphas / rows if block.by_rows else block.alpha

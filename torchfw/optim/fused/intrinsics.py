@@ -94,6 +94,14 @@ def magnitude(_, key, like):
 
 
 @intrinsic
+def bits_of(_, x):
+    def emit(context, builder, signature, args):
+        return builder.bitcast(args[0], ir.IntType(32))
+
+    return types.int32(types.float32), emit
+
+
+@intrinsic
 def from_bfloat16(_, bits):
     def emit(context, builder, signature, args):
         word = ir.IntType(32)

@@ -18,7 +18,7 @@ from .intrinsics import (
     spliced,
     summing,
 )
-from .records import SIGNS, TILE
+from .records import SIGNS, THRESHOLDED, TILE
 from .tiles import direction, look_ahead, read_tile, round_tile
 
 # What the first pass gathers beyond the sums of m² and θm and θ², and m's peak.
@@ -29,6 +29,12 @@ _NO_MORE, _THETA_L1, _VERTEX_SUMS, _CANDIDATES, _EVERYTHING = 0, 1, 2, 4, 7
 def outline(m: Any, key: Any, bar: Any, signs: bool, zero: Any) -> Any:
     """An entry of w, the vertex before it is scaled and negated."""
     return sign_or_self(m, signs) if key > max(bar, key_of(zero)) else zero
+
+
+@exact
+def beyond(m: Any, level: Any) -> Any:
+    """How far m lies outside ±level."""
+    return m - min(max(m, -level), level)
 
 
 @exact
@@ -106,11 +112,11 @@ def measure(job: Any, worker: Any, part: Any, vertex: Any, zero: Any) -> None:
     part.w_m = part.w_theta = part.w_w = 0.0
     at = 0
     while at < part.size:
-        if vertex.k == vertex.size and vertex.kind != SIGNS:
+        if vertex.k == vertex.size and vertex.kind != SIGNS and vertex.kind != THRESHOLDED:
             at += _add_tile(job, worker, part, vertex, at, _NO_MORE, zero)
-        elif vertex.k == vertex.size:
+        elif vertex.k == vertex.size and vertex.kind == SIGNS:
             at += _add_tile(job, worker, part, vertex, at, _VERTEX_SUMS, zero)
-        elif vertex.k == 1:
+        elif vertex.k == 1 or vertex.kind == THRESHOLDED:
             at += _add_tile(job, worker, part, vertex, at, _THETA_L1, zero)
         else:
             at += _add_tile(job, worker, part, vertex, at, _EVERYTHING, zero)
@@ -175,14 +181,15 @@ def measure_exactly(job: Any, worker: Any, part: Any, vertex: Any, zero: Any) ->
         cast(vertex.shrink, zero),
     )
     part.gap = part.distance = 0.0
-    signs, at = vertex.kind == SIGNS, 0
+    signs, level, at = vertex.kind == SIGNS, cast(vertex.level, zero), 0
     while at < part.size:
         size, upper, _ = next_tile(part, vertex, at, zero)
         thetas, grads, buffers, sgd = read_tile(job, worker, part, at, size, zero)
         gap = distance = zero
         for i in range(size):
             m, _ = direction(thetas[i], grads[i], buffers[i], sgd)
-            away = fma(pull, outline(m * boost, key_of(m), upper, signs, zero), shrink * thetas[i])
+            w = beyond(outline(m * boost, key_of(m), upper, signs, zero), level)
+            away = fma(pull, w, shrink * thetas[i])
             gap += m * boost * away
             distance += away * away
         part.gap += gap

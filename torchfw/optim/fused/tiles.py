@@ -35,7 +35,7 @@ def direction(theta: Any, grad: Any, buffer: Any, sgd: Any) -> Any:
 
 
 @exact
-def read_tile(job: Any, worker: Any, part: Any, at: int, size: int, zero: Any) -> Any:
+def read_stored(job: Any, worker: Any, part: Any, at: int, size: int, zero: Any) -> Any:
     """Pointers to θ, gradient and momentum from a part's entry `at` on, and SGD's numbers."""
     tensor, start = tensor_at(job.tensors_at, part.tensor), part.start + at
     thetas, grads = pointer(tensor.theta_at, start, zero), pointer(tensor.grad_at, start, zero)
@@ -55,6 +55,48 @@ def read_tile(job: Any, worker: Any, part: Any, at: int, size: int, zero: Any) -
         job.nesterov != 0,
     )
     return thetas, grads, buffers, sgd
+
+
+@exact
+def read_tile(job: Any, worker: Any, part: Any, at: int, size: int, zero: Any) -> Any:
+    """As `read_stored`, but a direction that is not SGD's is passed off as a plain gradient."""
+    thetas, grads, buffers, sgd = read_stored(job, worker, part, at, size, zero)
+    if not job.staged:
+        return thetas, grads, buffers, sgd
+    staged, zeros = pointer(worker.staged_at, 0, zero), pointer(worker.zeros_at, 0, zero)
+    _stage(
+        job, staged, size, (thetas, grads, buffers, sgd), residuals_of(job, part, at, zero), zero
+    )
+    one = cast(1, zero)
+    return zeros if job.from_origin else thetas, staged, zeros, (one, zero, zero, one, False)
+
+
+@compiled
+def _stage(job: Any, staged: Any, size: int, tile: Any, residuals: Any, zero: Any) -> None:
+    keep_apart()
+    thetas, grads, buffers, sgd = tile
+    shares = shares_of(job, zero)
+    for i in range(size):
+        staged[i] = asked(thetas[i], residuals[i], grads[i], buffers[i], sgd, shares)[0]
+
+
+@exact
+def residuals_of(job: Any, part: Any, at: int, zero: Any) -> Any:
+    return pointer(tensor_at(job.tensors_at, part.tensor).residual_at, part.start + at, zero)
+
+
+@exact
+def shares_of(job: Any, zero: Any) -> Any:
+    m, residual = cast(job.m_share, zero), cast(-job.residual_share, zero)
+    return m, residual, cast(-job.theta_share, zero), cast(job.decays_z, zero)
+
+
+@exact
+def asked(theta: Any, residual: Any, grad: Any, buffer: Any, sgd: Any, shares: Any) -> Any:
+    """An entry of the direction that a job asks the oracle about, and the new momentum."""
+    m_share, residual_share, theta_share, decays_z = shares
+    m, buffer = direction(fma(decays_z, residual, theta), grad, buffer, sgd)
+    return fma(m_share, m, fma(residual_share, residual, theta_share * theta)), buffer
 
 
 @compiled

@@ -77,10 +77,15 @@ class Bucket(Layout):
 
         return Vector.of(self, stored)
 
-    def set_weights(self, theta: Vector) -> None:
+    def set_weights(self, theta: Vector, **state: Vector) -> None:
+        """Store weights, and with them any state that is computed from the same old values."""
         values = theta.multiplied_out().values
+        others = {key: x.multiplied_out().values for key, x in state.items()}
         for index, chunk in enumerate(self.chunks):
+            new = {key: x(index) for key, x in others.items() if key in chunk.state}
             chunk.set_weights(values(index, out=chunk.view))
+            for key, lines in new.items():
+                chunk.state[key].copy_(lines)
 
     def set_state(self, key: str, x: Vector, where: Tensor) -> None:
         """Store `x` on the lines `where` is true. From then on `x` reads what is stored."""

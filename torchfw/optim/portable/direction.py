@@ -8,6 +8,7 @@ from torch import Tensor
 from ...constraints.builtin import BuiltIn
 from ...constraints.custom import Custom
 from ...vectors.numerics import surely
+from ...vectors.vector import Vector
 from ..flat_param import FlatParam
 from ..options import SGDOptions
 from ..state import MOMENTUM, Scalars, gradient_gain, weigh_gradients
@@ -28,7 +29,9 @@ class Direction:
         active: Collection[FlatParam],
         sgd: SGDOptions,
         gradients: dict[FlatParam, Tensor] | None = None,
+        residual: Vector | None = None,
     ) -> None:
+        """Given a `residual`, weight decay acts on θ plus that."""
         self.bucket, self.sgd, self.scalars = bucket, sgd, bucket.scalars()
         self.theta, spread = bucket.weights(), bucket.tensors.spread
         gradients = gradients or {p: p.gradient() for p in bucket.params if p in active}
@@ -39,7 +42,7 @@ class Direction:
         if sgd.dampening:
             gain = gradient_gain(weight, sgd.momentum, weight.new_full((), sgd.dampening))
         m, buffer = sgd_direction(
-            self.theta,
+            self.theta if residual is None else self.theta + residual,
             bucket.joined(gradients),
             bucket.state(MOMENTUM),
             sgd,

@@ -31,8 +31,13 @@ class Oracle:
 
     def __call__(self, d: Vector) -> Vector:
         """The vertex for a direction that has been `rescaled`."""
-        d = self.bucket.by_set(d.without_factor())
-        return self.constraint.vertex(d).on(self.bucket) * self.radius
+        return (
+            self.constraint.vertex(self.bucket.by_set(d.without_factor())).on(d.layout)
+            * self.radius
+        )
+
+    def waypoint(self, theta: Vector, d: Vector) -> Vector:
+        return self.constraint.waypoint(d, theta, self.radius)
 
     def nearest(self, x: Vector) -> Vector:
         return self.constraint.nearest(self.bucket.by_set(x), self.radius).on(self.bucket)
@@ -87,6 +92,9 @@ class _BallSlice(Oracle):
         if p < math.inf:
             self.radius = self.radius * (1 - (norm / self.radius).clamp(max=1) ** p) ** (1 / p)
 
+    def waypoint(self, theta: Vector, d: Vector) -> Vector:
+        return super().waypoint(theta * self.moves, d)
+
     def nearest(self, x: Vector) -> Vector:
         return super().nearest(x * self.moves) + self.still
 
@@ -103,14 +111,17 @@ class _BallSlice(Oracle):
         return x * low.where(moves, 1)
 
 
-_POWERS = {"l1": 1, "l2": 2, "linf": math.inf}
+_POWERS = {"l1": 1, "l2": 2, "nm_sparse": 2, "linf": math.inf}
 
 
 def _bound(ball: Ball, x: Vector) -> Tensor:
-    """An upper bound on a k-support norm, within √2 of it."""
+    """An upper bound on one of the k-support norms, and not far above it."""
+    if isinstance(ball, sets.NMSparseBall):
+        return x.norm() * math.sqrt(ball.m / ball.n)
     x = x.row_norms() if isinstance(ball, sets.GroupKSupportBall) else x
-    k = x.per_set(ball.count) if hasattr(ball, "count") else 1
-    return (x.norm() ** 2 + x.l1_norm() ** 2 / k).sqrt()
+    return (
+        x.norm() ** 2 + x.l1_norm() ** 2 / x.per_set(getattr(ball, "count", lambda _: 1))
+    ).sqrt()
 
 
 class _KSparseSlice(_BallSlice):
@@ -124,6 +135,9 @@ class _KSparseSlice(_BallSlice):
         d = d.without_factor()
         return -top_k(d, self.k) * d.sign() * self.radius
 
+    def waypoint(self, theta: Vector, d: Vector) -> Vector:
+        return self(d)
+
     def nearest(self, x: Vector) -> Vector:
         return project_capped(x * self.moves, self.radius, self.k) + self.still
 
@@ -136,8 +150,14 @@ class _SimplexSlice(_BallSlice):
         self.radius = (self.radius - still.sum()).clamp(min=torch.finfo(still.layout.dtype).tiny)
 
     def __call__(self, d: Vector) -> Vector:
+        return super().__call__(self._barred(d))
+
+    def waypoint(self, theta: Vector, d: Vector) -> Vector:
+        return super().waypoint(theta, self._barred(d))
+
+    def _barred(self, d: Vector) -> Vector:
         d = d.without_factor()
-        return super().__call__(d.where(self.moves, 2 * nonzero(d.peak())))
+        return d.where(self.moves, 2 * nonzero(d.peak()))
 
     def nearest(self, x: Vector) -> Vector:
         barred = x.where(self.moves, -2 * (x.peak() + self.radius))
@@ -155,6 +175,9 @@ class _PolytopeSlice(_BallSlice):
 
     def __call__(self, d: Vector) -> Vector:
         return self.constraint.vertex(d.without_factor(), self.fixed)
+
+    def waypoint(self, theta: Vector, d: Vector) -> Vector:
+        return self(d)
 
     def brought_inside(self, x: Vector) -> Vector:
         return self.constraint.brought_inside(x, self.radius, self.fixed)

@@ -32,7 +32,7 @@ def projected_step(direction: Direction, constraint: BuiltIn) -> None:
 
 
 class FrankWolfe:
-    """The Frank-Wolfe step from a bucket's direction. No weight changes until `finish`."""
+    """The Frank-Wolfe step from a bucket's direction. No weight changes until `take_step`."""
 
     def __init__(
         self,
@@ -40,6 +40,7 @@ class FrankWolfe:
         constraint: BuiltIn,
         radius: Tensor | None = None,
         exact: bool = False,
+        trim: bool = True,
     ) -> None:
         self.direction, self.constraint = direction, constraint
         self.bucket = bucket = direction.bucket
@@ -51,7 +52,7 @@ class FrankWolfe:
             is_single = bucket.rows.per_set(lambda shape: math.prod(shape) == 1)
             self.moves = moves & bucket.has_entries() & ((direction.m.line_peaks() > 0) | is_single)
         self.m = bucket.by_set(direction.m * moves).rescaled().on(bucket)
-        if not exact and isinstance(constraint, Ball) and constraint.cheap_norm:
+        if trim and not exact and isinstance(constraint, Ball) and constraint.cheap_norm:
             may_shrink = self.moves & (direction.sgd.lr > 0)
             norm = constraint.norm(bucket.by_set(direction.theta))
             direction.theta = trimmed(direction.theta, norm, self.radius, may_shrink)
@@ -86,8 +87,9 @@ class FrankWolfe:
             gaps = -bucket.tensors.sum(self.m.line_dots(step.toward))
         return gaps / nonzero(bucket.shared_max(self.direction.total_weight)) + 0  # never −0
 
-    def finish(self, step: Step) -> None:
+    def take_step(self, rule: str) -> None:
         """Store the new weights, and record the step."""
+        step = self.step(rule)
         gaps, alpha = self.gaps(step), self.bucket.tensors.first(step.alpha) * self.moving
         self.bucket.set_weights(step.theta)
         self.direction.record(gaps, alpha)

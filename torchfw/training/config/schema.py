@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, Self
 import yaml
 from pydantic import BeforeValidator, Field, field_validator, model_serializer, model_validator
 
-from torchfw.step_rules import RULES
+from torchfw.step_rules import REMEMBERING, RULES
 from torchfw.training.config.document import Document, read_document
 from torchfw.training.config.fields import (
     Amount,
@@ -38,7 +38,7 @@ FOLDER_IMAGE_SIZE = 64
 # These say where and how a run is carried out, not which run it is.
 INCIDENTAL = ("data.root", "train.device", "train.checkpoint_every")
 
-StepRule = Annotated[str, one_of(*RULES)]
+StepRule = Annotated[str, one_of(*RULES, *REMEMBERING)]
 
 
 class DataConfig(Section):
@@ -149,6 +149,12 @@ class SparsifyConfig(Section):
     until: Annotated[Share, Field(gt=0)] = 0.5
 
 
+class GradualPruningConfig(Section):
+    sparsity: Share
+    until: Annotated[Positive, Field(le=1)] = 0.5
+    every: Count = 20
+
+
 class OptimizerConfig(Section):
     name: Annotated[str, one_of("sfw", "sgd", "adamw", "muon", "projected_sgd")] = "sfw"
     lr: Amount = 0.05
@@ -159,6 +165,7 @@ class OptimizerConfig(Section):
     constraint: Annotated[PlainConstraint, l2_if_untyped] = Field(default={"type": "l2"})
     step_rule: StepRule = "gradient"
     sparsify: SparsifyConfig | None = None
+    gradual_pruning: GradualPruningConfig | None = None
     groups: Annotated[list[GroupConfig], or_empty] = Field(default=[])
 
     only_for: ClassVar = {
@@ -167,6 +174,8 @@ class OptimizerConfig(Section):
         "constraint": ("sfw", "projected_sgd"),
         "step_rule": ("sfw",),
         "sparsify": ("sfw",),
+        # A Frank-Wolfe step would take the masked weights for an edit, at every step.
+        "gradual_pruning": ("sgd", "adamw", "muon"),
     }
 
     @model_validator(mode="after")

@@ -14,7 +14,9 @@ from torchfw.training.errors import UserError
 
 
 def build_optimizer(config: OptimizerConfig, model: nn.Module) -> Any:
-    options = config.model_dump(exclude={"name", "groups", "l1_penalty", "sparsify"})
+    options = config.model_dump(
+        exclude={"name", "groups", "l1_penalty", "sparsify", "gradual_pruning"}
+    )
     groups = _groups(config, model)
     try:
         match config.name:

@@ -1,56 +1,54 @@
-"""`optimizer.sparsify`: drive the weights to a sparse vertex of their set.
+"""`optimizer.sparsify`: a falling share of non-zeros, and for the older step rules a pull.
 
-The vertices of a k-support ball are its k-sparse points of greatest length, so a reward for length
-draws the weights to one. The oracle then keeps the weights that are large already, and not those
-whose gradient is noisy; all the others shrink by 1 − α at every step.
+Under the vertex rule the weights are sparse by construction, and this is `SparsityScheduler`.
+
+Under the others they are an average of vertices. Those of a k-support ball are its k-sparse points
+of greatest length, so a reward for length, the pull, draws the weights to one. The share then falls
+by equal ratios, since each stair shrinks the set and the weights with it.
 """
 
 from typing import Any
 
 import torch
 
+from torchfw.optim import SparsityScheduler
 from torchfw.training.config.schema import SparsifyConfig
 from torchfw.training.errors import UserError
 
-# Every change of a set costs a check of its weights, so the fraction falls in stairs.
-STAIRS = 32
 
-
-class Sparsifier:
-    """Acts on each group whose set has a `fraction`. It holds no state that a resume would need."""
+class Sparsifier(SparsityScheduler):
+    """It follows from the run's step alone, so a checkpoint holds nothing of it."""
 
     def __init__(self, config: SparsifyConfig, optimizer: Any, total_steps: int) -> None:
-        self.config, self.optimizer, self.total_steps = config, optimizer, total_steps
-        # By index, because loading a checkpoint replaces the groups.
-        self.final = {
-            index: group["constraint"]
-            for index, group in enumerate(optimizer.param_groups)
-            if (group["constraint"] or {}).get("fraction")
-        }
-        if not self.final:
+        self.config = config
+        try:
+            start = config.start_fraction or 1.0
+            super().__init__(optimizer, total_steps, start_fraction=start, until=config.until)
+        except ValueError:
             raise UserError(
                 "optimizer.sparsify needs a set with a fraction, such as "
                 "optimizer.constraint={type: k_support, fraction: 0.02}"
-            )
+            ) from None
 
-    def narrow(self, step: int) -> None:
-        """Give each set the fraction that it has at `step`, counted from 0."""
-        done = min(1.0, int(STAIRS * step / (self.config.until * self.total_steps)) / STAIRS)
-        changed = False
-        for index, final in self.final.items():
-            end = final["fraction"]
-            start = self.config.start_fraction or end
-            now = final | {"fraction": min(1.0, end * (start / end) ** (1 - done))}
-            group = self.optimizer.param_groups[index]
-            changed |= group["constraint"] != now
-            group["constraint"] = now
-        if changed:  # A smaller k makes a smaller set, which is no cause for a warning.
-            self.optimizer.make_feasible()
+    def _field(self, group: dict[str, Any]) -> str | None:
+        field = super()._field(group)
+        return field if group["step_rule"] == "vertex" or field == "fraction" else None
+
+    def _value(self, group: dict[str, Any], start: float, final: float) -> float:
+        if group["step_rule"] == "vertex":
+            return super()._value(group, start, final)
+        return final * ((self.config.start_fraction or final) / final) ** (1 - self._progress())
+
+    def prepare(self, step: int) -> None:
+        """Give each set the share that it has at `step`, counted from 0."""
+        if step:
+            self.last_step = step - 1
+            self.step()
 
     @torch.no_grad()
     def pull(self) -> None:
         """Add the gradient of −pull·‖W‖²/2."""
-        for index in self.final:
+        for index in self.finals if self.config.pull else ():
             for weight in self.optimizer.param_groups[index]["params"]:
                 if weight.grad is not None:
                     weight.grad.sub_(weight, alpha=self.config.pull)

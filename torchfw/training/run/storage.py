@@ -122,8 +122,17 @@ def read_summary(folder: Path) -> dict[str, Any]:
 def write_tensors(path: Path, state: dict[str, Any]) -> None:
     # Through memory, because torch.save turns a full disk into an unrecognisable error.
     buffer = io.BytesIO()
-    torch.save(state, buffer)
+    torch.save(_on_cpu(state), buffer)
     write_file(path, buffer.getvalue())
+
+
+def _on_cpu(value: Any) -> Any:
+    """Saved like this, what was trained on a GPU opens on a machine that has none."""
+    if isinstance(value, dict):
+        return {key: _on_cpu(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [*map(_on_cpu, value)]
+    return value.cpu() if isinstance(value, torch.Tensor) else value
 
 
 def save_checkpoint(folder: Path, state: dict[str, Any]) -> None:

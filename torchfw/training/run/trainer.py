@@ -21,6 +21,7 @@ from torchfw.training.config.schema import Config
 from torchfw.training.data.splits import derive_seed
 from torchfw.training.errors import DeadEnd, UserError
 from torchfw.training.run.freezing import set_training_mode
+from torchfw.training.run.gradual_pruning import GradualPruner
 from torchfw.training.run.inputs import Inputs
 from torchfw.training.run.logs import Logs
 from torchfw.training.run.measure import evaluate, fill_gradients, gradients
@@ -72,6 +73,9 @@ class Trainer:
             self.sparsifier = Sparsifier(
                 config.optimizer.sparsify, self.optimizer, self.total_steps
             )
+        self.pruner = None
+        if (pruning := config.optimizer.gradual_pruning) and not hasattr(self.optimizer, "stats"):
+            self.pruner = GradualPruner(pruning, self.model, self.total_steps)
         self.precision: Any = nullcontext()
         if config.train.precision == "bfloat16":
             self.precision = torch.autocast(world.device.type, torch.bfloat16)
@@ -118,7 +122,7 @@ class Trainer:
         for group, lr in zip(self.optimizer.param_groups, self.base_lrs, strict=True):
             group["lr"] = lr * factor
         if self.sparsifier:
-            self.sparsifier.narrow(progress.step)
+            self.sparsifier.prepare(progress.step)
 
         for weight in self.weights:
             weight.grad = None
@@ -137,6 +141,8 @@ class Trainer:
         self.optimizer.step()
         progress.window += sums
         progress.step += 1
+        if self.pruner:
+            self.pruner.after(progress.step)
 
     def _add_penalties(self) -> None:
         add_l1_penalty(self.weights, self.config.optimizer.l1_penalty)
@@ -200,13 +206,13 @@ class Trainer:
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "model": {name: tensor.cpu() for name, tensor in self.model.state_dict().items()},
+            "model": dict(self.model.state_dict()),
             "optimizer": self.optimizer.state_dict(),
             "progress": asdict(self.progress),
             "settings": self.config.settings(),
             "data": self.data.description(),
             "steps_per_epoch": len(self.batches),
-        }
+        } | ({"masks": self.pruner.masks} if self.pruner else {})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.load_model(state)
@@ -216,6 +222,8 @@ class Trainer:
             )
         self.optimizer.load_state_dict(state["optimizer"])
         self.progress = Progress(**state["progress"])
+        if self.pruner:
+            self.pruner.load(state["masks"])
 
     def load_model(self, state: dict[str, Any]) -> None:
         self.data.restore(state["data"])

@@ -1,0 +1,281 @@
+"""The tracking and vertex rules."""
+
+import functools
+import math
+
+import pytest
+import torch
+from helpers import (
+    close,
+    drive,
+    gaussians,
+    like_a_device,
+    parameter,
+    same_bits,
+    set_gradients,
+    small_chunks,
+    snapshot,
+    through_a_file,
+    twins,
+)
+from sets import CASES, SCOPED, SHAPE, Diamond, R, best, excess, polytope
+
+import torchfw as fw
+from torchfw.constraints.ball import Ball
+from torchfw.optim import feasibility
+
+pytestmark = pytest.mark.filterwarnings("ignore:weights outside")
+RULES = ["tracking", "vertex"]
+EVERY_USE = [
+    (rule, name, scope)
+    for rule in RULES
+    for name, scope in SCOPED
+    if rule == "tracking" or isinstance(CASES[name].make(), Ball)
+    if not name.startswith("lp1")
+]
+STRUCTURED = [fw.KSupportBall(fraction=0.25), fw.LinfBall(scale=0.5), fw.NMSparseBall()]
+
+
+def test_a_worked_tracking_step(sfw):
+    theta = parameter([0, 1])
+    optimizer = sfw([theta], lr=0.1, constraint=fw.L2Ball(radius=2), step_rule="tracking")
+    theta.grad = torch.tensor([2.0, 0.0])
+    optimizer.step()
+    # z − θ = (−0.2, 0) and v − θ = (−2, −1), so α = 0.4 / 5.
+    assert theta.tolist() == pytest.approx([-0.16, 0.92])
+    assert optimizer.state[theta]["tracking_residual"].tolist() == pytest.approx([-0.04, 0.08])
+    assert (optimizer.gap(), optimizer.stats()[0]["step_size"]) == pytest.approx((4, 0.08))
+
+
+@pytest.mark.parametrize(
+    ("constraint", "expected"),
+    [
+        (fw.KSupportBall(k=2), [0, -4, 3, 0]),
+        (fw.KSparsePolytope(k=2), [0, -3.5, 3.5, 0]),
+        (fw.LinfBall(), [2.5, -2.5, 2.5, 2.5]),
+        (fw.LinfBall(radius=6, scope="group"), [2.5, -2.5, 2.5, 2.5]),
+        (fw.NMSparseBall(n=1, m=2), [0, -4, 3, 0]),
+    ],
+)
+def test_a_worked_vertex_step(sfw, constraint, expected):
+    theta = parameter([2, -2, 6, 4])
+    optimizer = sfw([theta], 1, weight_decay=0.5, constraint=constraint, step_rule="vertex")
+    theta.grad = torch.tensor([0, 3.0, 0, 0])
+    optimizer.step()  # z = θ − (gradient + θ / 2) = (1, −4, 3, 2)
+    assert theta.tolist() == pytest.approx(expected)
+    optimizer.step()  # The decay acts on z, not on θ.
+    z = theta + optimizer.state[theta]["vertex_residual"]
+    assert z.tolist() == pytest.approx([0.5, -5, 1.5, 1])
+
+
+@pytest.mark.parametrize(("rule", "name", "scope"), EVERY_USE)
+def test_feasible_with_the_losss_gap_and_the_same_bits_after_a_resume(
+    sfw, rule, name, scope, monkeypatch
+):
+    monkeypatch.setattr(feasibility, "DRIFT_PERIOD", 3)
+    (theta,) = gaussians(SHAPE)
+    optimizer = sfw([theta], 0.7, constraint=CASES[name].make(scope), step_rule=rule)
+    optimizer.make_feasible()
+    for step in range(4):
+        set_gradients([theta], step)
+        gap = (theta.grad * theta).sum().item() - best(name, theta.grad, scope)
+        optimizer.step()
+        assert excess(name, theta, scope) <= 1e-5
+        assert optimizer.gap() == pytest.approx(gap, rel=1e-4 + 2 * (1 - CASES[name].share))
+    optimizer.param_groups[0].update(momentum=0.9, weight_decay=0.1)
+    drive(optimizer, 1)
+    copies = gaussians(SHAPE, seed=1)
+    (resumed := fw.SFW(copies)).load_state_dict(through_a_file(optimizer.state_dict()))
+    with torch.no_grad():
+        copies[0].copy_(theta)  # after the optimizer's state, which must not count as an edit
+    for each in (optimizer, resumed):
+        drive(each, range(5, 8))
+    assert same_bits([theta], copies)
+
+
+@pytest.mark.parametrize(("rule", "name", "scope"), [u for u in EVERY_USE if u[1] != "polytope"])
+def test_neither_shortcuts_nor_chunks_change_a_step(rule, name, scope):
+    def run():
+        params = gaussians((5, 4), (3, 4), 6, (2, 15), dtype=torch.float64, scale=0.3)
+        options = {"constraint": CASES[name].make(scope), "weight_decay": 0.1, "fused": False}
+        drive(fw.SFW(params, 0.1, 0.5, step_rule=rule, **options), 3)
+        return params
+
+    expected = run()
+    with small_chunks(), like_a_device():
+        close(run(), expected, 1e-9)
+
+
+@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("constraint", [*STRUCTURED, fw.KSupportBall(k=5, scope="group")], ids=repr)
+def test_the_promises_about_standing_still(sfw, rule, constraint):
+    params = gaussians((2, 4), (2, 4), (2, 4))
+    optimizer = sfw(params, 0.0, constraint=constraint, step_rule=rule)
+    before = snapshot(params)
+    drive(optimizer, 2)
+    assert same_bits(params, before)
+
+    optimizer.param_groups[0]["lr"] = 0.1
+    drive(optimizer, 2)
+    residuals = [optimizer.state[param][f"{rule}_residual"] for param in params]
+    before = snapshot(params + residuals)
+    params[0].grad, params[1].grad = None, torch.zeros(2, 4)
+    optimizer.step()
+    assert [*map(torch.equal, params + residuals, before)][:5] == [True, True, False, True, True]
+
+    before = snapshot(params + residuals)
+    params[2].grad[0, 0] = math.nan
+    with pytest.warns(RuntimeWarning, match="sat the step out"):
+        optimizer.step()
+    assert same_bits(params + residuals, before)
+
+
+EDITS = {
+    "load": lambda theta: theta.detach().copy_(theta.flip(0)),
+    "through data": lambda theta: theta.data.neg_(),
+    "one entry": lambda theta: theta.data[0, 0].mul_(0.5).add_(0.01),
+}
+
+
+@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("edit", EDITS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_edited_weights_reset_the_memory(sfw, rule, edit, dtype):
+    options = {"lr": 0.3, "constraint": fw.KSparsePolytope(k=6, radius=9), "step_rule": rule}
+    params = gaussians((4, 6), dtype=dtype, scale=0.1)
+    drive(optimizer := sfw(params, **options), 5)
+    EDITS[edit](params[0])
+    fresh = twins(params)
+    for each in (optimizer, sfw(fresh, **options)):
+        drive(each, range(5, 7))
+    close(params, fresh, 1e-5 if dtype == torch.float32 else 0.02)
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_weights_that_are_swapped_out_and_back_keep_it(sfw, rule):
+    runs = []
+    for swap in (False, True):
+        (theta,) = params = gaussians((4, 6))
+        optimizer = sfw(params, 0.3, constraint=fw.KSupportBall(k=6), step_rule=rule)
+        drive(optimizer, 3)
+        if swap:  # as one does to score an average of the weights
+            kept = theta.detach().clone()
+            theta.detach().zero_().copy_(kept)
+        drive(optimizer, range(3, 6))
+        runs.append(params)
+    assert same_bits(*runs)
+
+
+def test_the_rule_can_change_in_mid_run_and_state_grows_by_one_tensor(sfw):
+    (theta,) = gaussians((4, 6))
+    optimizer = sfw([theta], 0.1, constraint=fw.KSparsePolytope(k=6, radius=9))
+    for rule in ("gradient", "vertex", "tracking", "vertex", "gradient"):
+        optimizer.param_groups[0]["step_rule"] = rule
+        fresh = twins([theta])
+        for each in (
+            optimizer,
+            sfw(fresh, 0.1, constraint=fw.KSparsePolytope(k=6, radius=9), step_rule=rule),
+        ):
+            drive(each, 3)
+        close([theta], fresh)
+        large = [key for key, value in optimizer.state[theta].items() if value.numel() > 1]
+        assert large == ([] if rule == "gradient" else [f"{rule}_residual"])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
+def test_the_set_picks_the_structure(sfw, dtype):
+    def trained(constraint, shapes=((8, 4, 1, 3),)):
+        params = gaussians(*shapes, dtype=dtype)
+        params = [parameter(p.detach(), dtype) for p in params]
+        if len(shapes[0]) == 4:
+            params[0].data = params[0].data.contiguous(memory_format=torch.channels_last)
+        drive(sfw(params, 0.1, 0.9, constraint=constraint, step_rule="vertex"), 3)
+        return torch.cat([param.detach().flatten(1) for param in params])
+
+    assert trained(fw.KSupportBall(fraction=0.25)).count_nonzero() == 24
+    assert trained(fw.KSupportBall(k=7, scope="group"), [(2, 4), (5, 4)]).count_nonzero() == 7
+    ternary = trained(fw.KSparsePolytope(fraction=0.25))
+    assert (len(ternary.unique()), len(ternary.abs().unique()), ternary.count_nonzero()) == (
+        3,
+        2,
+        24,
+    )
+    assert len(trained(fw.LinfBall()).abs().unique()) == 1
+    by_row = trained(fw.LinfBall(scope="row")).abs()
+    assert torch.equal(by_row, by_row[:, :1].expand(8, 12))
+    assert len(by_row.unique()) > 5
+    assert (
+        sorted(trained(fw.GroupKSupportBall(k=3)).count_nonzero(1).tolist()) == [0] * 5 + [12] * 3
+    )
+    for scope in ("tensor", "group", "row"):
+        assert (
+            trained(fw.NMSparseBall(scope=scope)).view(-1, 4).count_nonzero(1).tolist() == [2] * 24
+        )
+
+
+def test_two_of_four_is_what_torchs_semi_structured_format_holds():
+    from torch.sparse import _semi_structured_conversions as formats
+
+    (weight,) = gaussians((64, 64), dtype=torch.float16)
+    drive(fw.SFW([weight], 0.1, constraint=fw.NMSparseBall(), step_rule="vertex"), 2)
+    packed = formats.sparse_semi_structured_from_dense_cutlass(weight.detach())
+    assert torch.equal(formats.sparse_semi_structured_to_dense_cutlass(*packed), weight)
+
+
+def test_a_set_that_may_not_hold_the_origin_is_refused_by_the_vertex_rule():
+    class Checked(Diamond):
+        def contains(self, x):
+            return x.abs().sum() <= R
+
+    for constraint in (fw.Simplex(), fw.Box(1, 2), fw.Polytope(bounds=(0, 1)), Diamond()):
+        with pytest.raises(ValueError, match=f"origin, and {type(constraint).__name__} is not"):
+            fw.SFW(gaussians(3), constraint=constraint, step_rule="vertex")
+    params = gaussians(3, scale=0.1)
+    drive(fw.SFW(params, constraint=Checked(), step_rule="vertex"), 1)
+    assert params[0].count_nonzero() == 1
+
+
+CONVEX = {
+    "l2": fw.L2Ball(1),
+    "l1": fw.L1Ball(1),
+    "linf": fw.LinfBall(0.5),
+    "k_sparse": fw.KSparsePolytope(0.5, k=3),
+    "simplex": fw.Simplex(),
+    "polytope": fw.Polytope(**polytope(8)),
+    "own": Diamond(),
+}
+
+
+@pytest.mark.parametrize("name", CONVEX)
+def test_tracking_reaches_the_optimum_of_a_noisy_convex_problem(name):
+    generator = torch.Generator().manual_seed(0)
+    noise = functools.partial(torch.randn, generator=generator, dtype=torch.float64)
+    matrix, target = torch.eye(8) + 0.15 * noise(8, 8), noise(8)
+    constraint, start = CONVEX[name], CONVEX[name].lmo(torch.ones(8, dtype=torch.float64))
+
+    def loss(x):
+        return (matrix @ x - target).square().sum() / 2
+
+    solved = fw.minimize(loss, start, constraint, variant="away", tol=1e-7, max_iter=5000)
+    theta, steps = parameter(start, torch.float64), 400 if name == "polytope" else 1500
+    optimizer = fw.SFW([theta], constraint=constraint, step_rule="tracking")
+    for step in range(steps):
+        optimizer.param_groups[0]["lr"] = 3 / (step + 10)
+        theta.grad = matrix.T @ (matrix @ theta.detach() - target) + 0.3 * noise(8)
+        optimizer.step()
+    assert solved.gap <= 1e-7
+    assert loss(theta) - loss(solved.x) < 10 / steps
+    assert (theta - solved.x).abs().max() < 0.06
+
+
+@pytest.mark.parametrize("name", ["l2", "l1", "linf", "k_sparse"])
+def test_tracking_answers_soon_after_a_long_time_on_the_boundary(name):
+    theta, target = parameter([0] * 8), torch.tensor([4.0, 3, 2] + [0.1] * 5)
+    optimizer = fw.SFW([theta], 0.05, constraint=CONVEX[name], step_rule="tracking")
+    theta.grad = torch.zeros(8)
+    for steps, sign in ((100_000 if name == "l2" else 5000, 1), (200, -1)):
+        for _ in range(steps):
+            torch.sub(theta.detach(), sign * target, out=theta.grad)
+            optimizer.step()
+        assert (theta - CONVEX[name].project(sign * target)).abs().max() < 0.02
+        assert optimizer.stats()[0]["norm_ratio"] > 0.99

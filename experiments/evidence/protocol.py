@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
 
+from torchfw.step_rules import REMEMBERING
 from torchfw.training.config.document import read_document
 from torchfw.training.config.schema import Config
 from torchfw.training.errors import UserError
@@ -49,10 +50,18 @@ class Study:
 
 def method_name(config: Config) -> str:
     optimizer = config.optimizer
-    if optimizer.name != "sfw":
-        return _OPTIMIZERS[optimizer.name] + (" + ℓ1 penalty" if optimizer.l1_penalty else "")
-    kind = optimizer.constraint["type"]
-    return f"SFW {_SETS.get(kind, kind)}" + (" + sparsify" if optimizer.sparsify else "")
+    name = _OPTIMIZERS.get(optimizer.name, "SFW")
+    if "constraint" not in optimizer.ignored():
+        kind, by_row = optimizer.constraint["type"], optimizer.constraint.get("scope") == "row"
+        name += f" {_SETS.get(kind, kind)}" + " by row" * by_row
+    if optimizer.name == "sfw" and optimizer.step_rule in REMEMBERING:
+        return f"{name}, {optimizer.step_rule}"
+    additions = {
+        "ℓ1 penalty": optimizer.l1_penalty,
+        "gradual pruning": optimizer.gradual_pruning,
+        "sparsify": optimizer.name == "sfw" and optimizer.sparsify,
+    }
+    return " + ".join([name, *(addition for addition, used in additions.items() if used)])
 
 
 def trials_by_method(source: Path, overrides: Sequence[str] = ()) -> dict[str, list[Trial]]:
@@ -70,9 +79,7 @@ def tune(
 ) -> dict[str, list[Run]]:
     """Each method's trials, trained, and scored on validation data."""
     methods = trials_by_method(source, overrides)
-    config = next(iter(methods.values()))[0].config
-    # Studies share a sweep folder where they can, so a trial that two of them name is trained once.
-    folder = runs / f"{config.model.name}_{config.train.epochs}_epochs"
+    folder = runs / source.stem
     if not all((folder / t.path / SUMMARY).exists() for ts in methods.values() for t in ts):
         sweep_command(str(source), overrides, folder, jobs)
     return {

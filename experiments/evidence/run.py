@@ -18,6 +18,8 @@ from torchfw.training.studies.tables import to_csv, to_markdown
 
 HERE = Path(__file__).resolve().parent
 STUDIES = {
+    "binding": Study(),
+    "structure": Study(),
     "accuracy": Study(),
     "sparsity": Study(
         "magnitude", (0.8, 0.9, 0.95, 0.98, 0.99), chosen_at=(0.98, 0.99), with_dense_sgd=True
@@ -31,8 +33,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("study", choices=STUDIES)
     parser.add_argument("overrides", nargs="*", metavar="key=value", help="for every trial")
-    parser.add_argument("--model", choices=("cnn", "mlp"), help="only this one, and no figure")
-    parser.add_argument("--root", default="data", help="where Fashion-MNIST is, or should go")
+    parser.add_argument("--model", choices=("cnn", "mlp", "cifar"), help="only this one, and no figure")
+    parser.add_argument("--root", default="data", help="where the data is, or should go")
     parser.add_argument("--runs", type=Path, default=Path("runs/evidence"))
     parser.add_argument("--trials", type=Path, default=HERE / "trials", help="for the CSV files")
     parser.add_argument("--images", type=Path, default=HERE.parents[1] / "docs" / "images")

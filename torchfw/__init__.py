@@ -23,7 +23,7 @@ if TYPE_CHECKING:
         SpectralBall,
     )
     from .monitor import log_optimizer
-    from .optim import SFW, ProjectedSGD, SparsityScheduler
+    from .optim import SFW, ProjectedSGD, SparsityScheduler, measure_gap
     from .solver import MinimizeResult, minimize
     from .training.use import load
 
@@ -48,6 +48,7 @@ __all__ = [
     "SpectralBall",
     "load",
     "log_optimizer",
+    "measure_gap",
     "minimize",
     "narrow",
     "prune",
@@ -56,6 +57,7 @@ _HOMES = {
     "SFW": "optim",
     "ProjectedSGD": "optim",
     "SparsityScheduler": "optim",
+    "measure_gap": "optim",
     "minimize": "solver",
     "MinimizeResult": "solver",
     "log_optimizer": "monitor",

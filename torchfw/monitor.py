@@ -1,11 +1,12 @@
 """What an optimizer is doing, written to TensorBoard in one call."""
 
-from collections import Counter
 from collections.abc import Iterator
 from statistics import fmean
 from typing import Any
 
 import torch
+
+from .optim.options import distinct_names, unwrapped
 
 # A weight is near zero below this share of the largest magnitude in its tensor.
 NEAR_ZERO = 1e-3
@@ -30,6 +31,7 @@ def log_optimizer(writer: Any, optimizer: Any, step: int, *, histograms: bool = 
 
     Any other torch optimizer gets the last two, so that a baseline shows in the same charts.
     """
+    optimizer = unwrapped(optimizer)
     if hasattr(optimizer, "stats"):
         for tag, value in _frank_wolfe_scalars(optimizer.stats()):
             writer.add_scalar(tag, value, step)
@@ -74,11 +76,7 @@ def _named_weights(optimizer: Any) -> Iterator[tuple[str, torch.Tensor]]:
             for g, group in enumerate(optimizer.param_groups)
             for i, weight in enumerate(group["params"])
         ]
-    uses: Counter[str] = Counter()
-    for name, weight in named:
-        uses[name] += 1
-        if uses[name] > 1:  # Two modules' tensors, both called weight, must not share a curve.
-            name = f"{name}#{uses[name]}"
+    for name, (_, weight) in zip(distinct_names(named), named, strict=True):
         if not torch.nn.parameter.is_lazy(weight):
             # Gathering a sharded tensor is a collective, so every rank has to make the call.
             yield name, weight.full_tensor() if hasattr(weight, "full_tensor") else weight.detach()

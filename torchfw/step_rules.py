@@ -4,8 +4,19 @@ They are plain arithmetic, so one definition serves Python floats in the solver,
 portable path and compiled code on the fused one.
 """
 
-from typing import Any
+from typing import Any, Literal
 
+StepRule = Literal[
+    "gradient",
+    "tracking",
+    "vertex",
+    "diameter",
+    "constant",
+    "sublinear",
+    "short",
+    "line_search",
+    "backtracking",
+]
 RULES = ("gradient", "diameter", "constant", "sublinear", "short")
 GRADIENT, DIAMETER, CONSTANT, SUBLINEAR, SHORT = range(len(RULES))
 # Rules that keep a second point z, which takes SGD's steps; see optim/step.py.

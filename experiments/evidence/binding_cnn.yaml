@@ -9,7 +9,8 @@ optimizer:
     - {match: ["*.bias", "norm*"], constraint: null}
 sweep:
   grid:
-    - optimizer.step_rule: [gradient, tracking]
+    - optimizer.constraint: [{type: l2, scale: 1}]
+    - optimizer.step_rule: tracking
       optimizer.constraint: &projectable
         - {type: l2, scale: 1}
         - {type: linf, scale: 1.5}

@@ -33,7 +33,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("study", choices=STUDIES)
     parser.add_argument("overrides", nargs="*", metavar="key=value", help="for every trial")
-    parser.add_argument("--model", choices=("cnn", "mlp", "cifar"), help="only this one, and no figure")
+    parser.add_argument(
+        "--model", choices=("cnn", "mlp", "cifar"), help="only this one, and no figure"
+    )
     parser.add_argument("--root", default="data", help="where the data is, or should go")
     parser.add_argument("--runs", type=Path, default=Path("runs/evidence"))
     parser.add_argument("--trials", type=Path, default=HERE / "trials", help="for the CSV files")

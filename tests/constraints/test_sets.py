@@ -136,6 +136,17 @@ def test_misuse_names_the_cause(plain, message):
         as_constraint(plain)
 
 
+@pytest.mark.parametrize("side", [1, 3, 5])
+def test_a_convolution_in_the_spectral_ball_stretches_by_at_most_the_root_of_its_area(side):
+    """With one input channel and equal entries the bound is nearly reached."""
+    kernels = [torch.ones(1, 1, side, side), torch.randn(3, 2, side, side)]
+    for kernel, least in zip(kernels, (0.85, 0), strict=True):
+        kernel = fw.SpectralBall(radius=2, exact=True).lmo(kernel)
+        images = torch.eye(kernel.shape[1] * 16 * 16).view(-1, kernel.shape[1], 16, 16)
+        operator = torch.conv2d(images, kernel, padding=side // 2).flatten(1)
+        assert least * 2 * side <= torch.linalg.matrix_norm(operator, 2) <= 2 * side * (1 + 1e-5)
+
+
 def test_names_forgive_case_and_hyphens():
     assert as_constraint({"type": "K-Sparse", "k": 2}) == fw.KSparsePolytope(k=2)
     assert as_constraint("L2") == fw.L2Ball()

@@ -5,6 +5,7 @@ python ranks.py FOLDER RANK WORLD_SIZE CHECK ...
 
 import copy
 import datetime
+import functools
 import json
 import math
 import sys
@@ -120,6 +121,34 @@ def fsdp_matches_one_process(folder):
     match_one_process(sharded, [None, *UNGATHERED, *GATHERED])
     match_one_process(sharded, FOUR, dtype=torch.float32, tolerance=1e-5)
     match_one_process(sharded, FOUR, make=fw.ProjectedSGD)
+
+
+def the_rules_that_remember_match_one_process(folder):
+    balls = [plain for plain in UNGATHERED[::2] if plain["type"] not in ("simplex", "box")]
+    balls += [fw.SpectralBall(), fw.NMSparseBall(n=1, m=2), fw.NMSparseBall(scope="group")]
+    for rule, more in (("tracking", [{"type": "simplex"}]), ("vertex", [])):
+        make = functools.partial(fw.SFW, step_rule=rule)
+        match_one_process(sharded, balls + more, make)
+        match_one_process(nn.parallel.DistributedDataParallel, FOUR[1::2], make)
+
+
+def the_measured_gap_matches_one_process(folder):
+    data = torch.randn(4, 6, 5, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+
+    def gap(model, batches, make=fw.SFW, **options):
+        def loss(batch):
+            return (model(batch[:, :4]) - batch[:, 4:]).square().mean()
+
+        optimizer = make(model.parameters(), constraint=FOUR[3], **OPTIONS)
+        return fw.measure_gap(model, optimizer, loss, batches, **options)
+
+    expected, mine = pytest.approx(gap(network(), data)), data.chunk(2, 1)[dist.get_rank()]
+    ddp, zero = nn.parallel.DistributedDataParallel, ZeroRedundancyOptimizer
+    assert gap(ddp(network()), mine) == expected
+    assert gap(sharded(network()), mine) == expected
+    assert gap(ddp(network()), mine, functools.partial(zero, optimizer_class=fw.SFW)) == expected
+    # With no wrapper, one rank may have all the batches.
+    assert gap(network(), data[: 4 * dist.get_rank()], average_over_ranks=True) == expected
 
 
 def ties_go_to_the_first_entries_of_the_whole(folder):
@@ -248,15 +277,15 @@ def what_would_be_shard_local_is_refused(folder):
 CHECKPOINTED = [
     ({"type": "l2"}, torch.float64),
     ({"type": "k_sparse", "fraction": 0.2, "scope": "group"}, torch.float64),
+    ({"type": "k_support", "fraction": 0.3}, torch.float64),
     ({"type": "linf"}, torch.bfloat16),
 ]
 
 
 def build(constraint, dtype):
     model = sharded(network(dtype=dtype))
-    return model, fw.SFW(
-        model.parameters(), constraint=constraint, step_rule="sublinear", **OPTIONS
-    )
+    rule = "vertex" if constraint["type"] == "k_support" else "sublinear"
+    return model, fw.SFW(model.parameters(), constraint=constraint, step_rule=rule, **OPTIONS)
 
 
 def resume(folder, constraint, dtype):
@@ -281,7 +310,7 @@ def a_checkpoint_resumes_bit_for_bit(folder):
 
 
 def a_checkpoint_loads_into_other_ranks(folder):
-    for constraint, dtype in CHECKPOINTED[:2]:
+    for constraint, dtype in CHECKPOINTED[:3]:
         model, optimizer = build(constraint, dtype)
         train(model, optimizer, range(6))
         close(resume(folder, constraint, dtype), weights(model), 1e-8)

@@ -11,6 +11,8 @@ import pytest
 ON_TWO_RANKS = [
     "ddp_matches_one_process",
     "fsdp_matches_one_process",
+    "the_rules_that_remember_match_one_process",
+    "the_measured_gap_matches_one_process",
     "ties_go_to_the_first_entries_of_the_whole",
     "collectives_do_not_grow_or_gather",
     "each_matrix_is_worked_on_by_one_rank",

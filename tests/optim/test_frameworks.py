@@ -1,5 +1,7 @@
 """Lightning and Accelerate each train, save and resume."""
 
+from unittest import mock
+
 import lightning
 import pytest
 import torch
@@ -25,7 +27,7 @@ def unbroken(steps):
 
 
 class Classifier(lightning.LightningModule):
-    def __init__(self, seed):
+    def __init__(self, seed: int):
         super().__init__()
         self.model = network(seed)
 
@@ -64,3 +66,14 @@ def test_accelerate(tmp_path):
             optimizer.step()
         accelerator.save_state(tmp_path)
     assert same_bits(model.parameters(), unbroken(6))
+
+
+@pytest.mark.parametrize("constraint", ["linf", "{type: l1, radius: 3}", "null"])
+def test_lightnings_command_line_takes_a_set_in_any_plain_form(constraint):
+    from lightning.pytorch.cli import LightningCLI
+
+    words = ["--model.seed=0", "--optimizer=torchfw.SFW", f"--optimizer.constraint={constraint}"]
+    with mock.patch("sys.argv", ["train.py"]):
+        cli = LightningCLI(Classifier, args=[*words, "--trainer.logger=false"], run=False)
+    given = cli.model.configure_optimizers().param_groups[0]["constraint"]
+    assert (given and given["type"]) == {"linf": "linf", "null": None}.get(constraint, "l1")

@@ -1,4 +1,4 @@
-"""Telling the user about bad gradients and stray weights, by name."""
+"""Telling the user by name about bad gradients, stray weights and choices that were undone."""
 
 import inspect
 import math
@@ -6,13 +6,18 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 
+from ..constraints import as_constraint
+from ..constraints.builtin import BuiltIn
 from ..vectors.numerics import has_values
 from .feasibility import FeasibilityCheck
 from .flat_param import FlatParam
 from .group import Group
+from .options import DEFAULT_SET, group_label
+from .scheduler import SCHEDULED
 
 
 def gradient_peaks(group: Group) -> Iterator[tuple[FlatParam, float]]:
@@ -52,6 +57,45 @@ def report_strays(checks: Sequence[FeasibilityCheck]) -> None:
 def warn_of_skips(groups: Sequence[Group]) -> None:
     if names := [name for group in groups for name in group.take_skips()]:
         warn(f"a gradient held NaN or inf, so {', '.join(names)} sat the step out", RuntimeWarning)
+
+
+def warn_of_default_size(group: Group, stats: dict[str, Any]) -> None:
+    tensors = stats["tensors"].items()
+    if names := [name for name, entry in tensors if (entry["norm_ratio"] or 0) > 0.5]:
+        group.warned_of_size = True
+        warn(
+            f"{', '.join(names)} grew past half the radius of a set of the default size, which may "
+            "now limit what is learnt; give the set a radius= or scale=, or use constraint=None",
+            UserWarning,
+        )
+
+
+def warn_of_replaced_choices(
+    live: Sequence[dict[str, Any]], loaded: Sequence[dict[str, Any]], chose_set: bool
+) -> None:
+    """A loaded state brings its own set and rule, as it does its lr. Say if that undoes ours."""
+    for index, (old, new) in enumerate(zip(live, loaded, strict=True)):
+        ours, theirs = as_constraint(old["constraint"]), as_constraint(new["constraint"])
+        changes = []
+        is_default = not chose_set and isinstance(ours, BuiltIn) and ours == DEFAULT_SET
+        if not is_default and _identity(ours, old) != _identity(theirs, old):
+            changes.append(("constraint", ours, theirs))
+        if old.get("step_rule", "gradient") not in ("gradient", new.get("step_rule")):
+            changes.append(("step_rule", old["step_rule"], new["step_rule"]))
+        for key, before, after in changes:
+            warn(
+                f"{group_label(old, index)}: the loaded state replaces {key}={before!r:.80} with "
+                f"{after!r:.80}; to keep yours, set group[{key!r}] after loading",
+                UserWarning,
+            )
+
+
+def _identity(constraint: Any, group: dict[str, Any]) -> Any:
+    """What tells two sets apart, leaving out what a scheduler is there to change."""
+    if not isinstance(constraint, BuiltIn):
+        return id(constraint)
+    scheduled = ("k", "fraction", "n") if SCHEDULED in group else ()
+    return {key: value for key, value in constraint.to_dict().items() if key not in scheduled}
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -1,5 +1,6 @@
 """What SFW and ProjectedSGD share: groups, checks around a step, statistics and state."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
@@ -10,13 +11,30 @@ from ..constraints import Constraint
 from ..constraints.builtin import BuiltIn
 from ..vectors.numerics import full_precision, has_values, on_host
 from . import checkpoint, statistics
-from .alerts import gradient_peaks, report_strays, require_finite_gradients, warn_of_skips
+from .alerts import (
+    gradient_peaks,
+    report_strays,
+    require_finite_gradients,
+    warn_of_default_size,
+    warn_of_replaced_choices,
+    warn_of_skips,
+)
 from .feasibility import FeasibilityCheck
 from .flat_param import FlatParam
 from .group import SIZED_AS, Group, check_group, size_signature
-from .options import check_keys, check_numbers, group_label, naming, tensor_names
+from .options import (
+    DEFAULT_SET,
+    check_keys,
+    check_numbers,
+    distinct_names,
+    group_label,
+    naming,
+    tensor_names,
+)
 from .sharding import refuse_joint_set_under_zero
 from .threads import safe_after_fork
+
+_SIZE_CHECK_PERIOD = 250  # steps between two looks at whether a set of the default size binds
 
 
 class ConstrainedOptimizer(torch.optim.Optimizer):
@@ -55,8 +73,15 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
                 self._cache.pop(index, None)  # first, so that the state is never in memory twice
                 # Ordinary tensors, even if the first caller is an evaluation in inference mode.
                 with torch.inference_mode(False), torch.no_grad():
-                    self._cache[index] = Group(options, index, self.state)
+                    self._cache[index] = Group(options, index, self._names()[index], self.state)
         return [self._cache[index] for index in range(len(self.param_groups))]
+
+    def _names(self) -> list[list[str]]:
+        """For each group, its tensors' names. No two tensors have the same."""
+        groups = self.param_groups
+        named = (zip(tensor_names(g, i), g["params"], strict=True) for i, g in enumerate(groups))
+        names = iter(distinct_names(itertools.chain.from_iterable(named)))
+        return [[next(names) for _ in group["params"]] for group in groups]
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
         """Take one step. A `closure` recomputes the loss and its gradients, and is returned."""
@@ -90,7 +115,12 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             for group in groups:
                 if group not in idle:
                     group.mark_checked()
-            warn_of_skips([group for group in groups if on_host(group.table)])
+            # On a device, looking would stall the step, so the warnings wait for `stats()`.
+            on_cpu = [group for group in groups if on_host(group.table)]
+            warn_of_skips(on_cpu)
+            for group in on_cpu:
+                if group.steps % _SIZE_CHECK_PERIOD == 0 and group.has_default_size():
+                    warn_of_default_size(group, statistics.group_stats(group, 0, self.has_gap))
         return loss
 
     def _admit_new_weights(self, groups: list[Group]) -> list[Group]:
@@ -135,13 +165,14 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
                 group.create_state(group.trainable(), self.state)
 
     @torch.no_grad()
-    def exact_gap(self) -> float:
+    def exact_gap(self, *, weight_decay: bool = False) -> float:
         """The Frank-Wolfe gap of the present `.grad` at the present weights, by exact oracles.
 
         After a backward pass over all the data it certifies stationarity. It changes nothing.
+        With `weight_decay`, the gradient of each group's decay is added, as a step would add it.
         """
         with full_precision():
-            return sum((statistics.exact_gap(group) for group in self._groups()), 0.0)
+            return sum((statistics.exact_gap(group, weight_decay) for group in self._groups()), 0.0)
 
     @torch.no_grad()
     def stats(self) -> list[dict[str, Any]]:
@@ -151,12 +182,16 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         """
         groups = self._groups()
         warn_of_skips(groups)
-        return [statistics.group_stats(g, index, self.has_gap) for index, g in enumerate(groups)]
+        stats = [statistics.group_stats(g, index, self.has_gap) for index, g in enumerate(groups)]
+        for group, entry in zip(groups, stats, strict=True):
+            if group.has_default_size():
+                warn_of_default_size(group, entry)
+        return stats
 
     def named_parameters(self) -> Iterator[tuple[str, Tensor]]:
         """Every tensor, under the name that `stats` gives it."""
-        for index, options in enumerate(self.param_groups):
-            yield from zip(tensor_names(options, index), options["params"], strict=True)
+        for names, options in zip(self._names(), self.param_groups, strict=True):
+            yield from zip(names, options["params"], strict=True)
 
     def state_dict(self) -> dict[str, Any]:
         def export(_: Any, saved: dict[str, Any]) -> None:
@@ -170,7 +205,10 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         own_sets: dict[int, Constraint] = {}
 
         def take(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
+            saved = checkpoint.in_order_of(self.param_groups, saved)
             groups = checkpoint.import_groups(self.param_groups, saved, self._check_support)
+            chose_set = self.defaults["constraint"] is not DEFAULT_SET
+            warn_of_replaced_choices(self.param_groups, groups, chose_set)
             state.update(checkpoint.import_state(self.param_groups, saved))
             # Torch deep-copies the groups, but a user's set should stay the user's object.
             for index, options in enumerate(groups):

@@ -1,5 +1,6 @@
 """State dicts: tensors and plain data on the way out, checked and uncast on the way in."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -40,16 +41,49 @@ def _portable(name: str, value: Any, param: Tensor) -> Any:
     return value.to(torch.int64 if name in ("step", "skipped") else working_dtype(param.dtype))
 
 
-def import_groups(
-    live: list[dict[str, Any]], saved: dict[str, Any], check_support: Callable[..., None]
-) -> list[dict[str, Any]]:
-    """The saved groups as they should stand in this optimizer."""
+def in_order_of(live: list[dict[str, Any]], saved: dict[str, Any]) -> dict[str, Any]:
+    """`saved` with each group's tensors in this optimizer's order, where both have names."""
     entries = saved["param_groups"]
     if len(entries) != len(live):
         raise ValueError(
             f"the state dict has {len(entries)} parameter groups and this optimizer has "
             f"{len(live)}; build the optimizer with the groups it was saved with"
         )
+    all_saved = {name for entry in entries for name in _bare_names(entry)}
+    ordered = []
+    for index, (group, entry) in enumerate(zip(live, entries, strict=True)):
+        ours, theirs, entry = _bare_names(group), _bare_names(entry), dict(entry)
+        if ours and len(ours) == len(theirs):
+            entry["param_names"] = group["param_names"]
+            if sorted(ours) == sorted(theirs) and len(set(ours)) == len(ours):
+                places = [*map({name: i for i, name in enumerate(theirs)}.get, ours)]
+                # A distributed checkpoint lists its keys, which are names, in our order already.
+                lists = ["shapes"] + ["params"] * isinstance(entry["params"][0], int)
+                entry |= {key: [entry[key][i] for i in places] for key in lists if key in entry}
+            elif moved := [
+                a for a, b in zip(ours, theirs, strict=True) if a != b and a in all_saved
+            ]:
+                raise ValueError(
+                    f"{group_label(group, index)}: {', '.join(moved)} had another group or place "
+                    "when the state dict was saved; build the optimizer as it was built then"
+                )
+        ordered.append(entry)
+    return {**saved, "param_groups": ordered}
+
+
+def _bare_names(group: dict[str, Any]) -> list[str]:
+    """The tensors' names without what DDP and torch.compile add, or none if they have none."""
+    names = group.get("param_names", [])
+    if len(names) != len(group["params"]):  # ZeRO's ranks hold some tensors, but all names.
+        return []
+    return [re.sub(r"(?<![^.])(module|_orig_mod)\.", "", name) for name in names]
+
+
+def import_groups(
+    live: list[dict[str, Any]], saved: dict[str, Any], check_support: Callable[..., None]
+) -> list[dict[str, Any]]:
+    """The saved groups as they should stand in this optimizer."""
+    entries = saved["param_groups"]
     merged = []
     for index, (group, entry) in enumerate(zip(live, entries, strict=True)):
         with naming(group_label(group, index)):

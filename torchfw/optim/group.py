@@ -74,8 +74,8 @@ def size_signature(constraint: BuiltIn | None) -> str:
 
 
 class Group:
-    def __init__(self, options: dict[str, Any], index: int, state: Any) -> None:
-        self.options, self.label = options, group_label(options, index)
+    def __init__(self, options: dict[str, Any], index: int, names: list[str], state: Any) -> None:
+        self.options, self.names, self.label = options, names, group_label(options, index)
         with naming(self.label):
             self.constraint = check_group(options, index)
         self.joint = self.constraint is not None and self.constraint.scope == "group"
@@ -85,14 +85,14 @@ class Group:
         self._ids = list(map(id, options["params"]))
 
         # A tied weight may be listed twice, and must still take one step.
-        names: dict[Tensor, str] = {}
-        for tensor, name in zip(options["params"], tensor_names(options, index), strict=True):
-            names.setdefault(tensor, name)
-        self.tensors = [tensor for tensor in names if state.get(tensor) or self._counts(tensor)]
-        self._left_out = list(names.keys() - set(self.tensors))
+        named: dict[Tensor, str] = {}
+        for tensor, name in zip(options["params"], names, strict=True):
+            named.setdefault(tensor, name)
+        self.tensors = [tensor for tensor in named if state.get(tensor) or self._counts(tensor)]
+        self._left_out = list(named.keys() - set(self.tensors))
         self._strides = [tensor.stride() for tensor in self.tensors]
         any_order = self.constraint is None or self.constraint.any_order
-        self.params = [FlatParam(t, names[t], i, any_order) for i, t in enumerate(self.tensors)]
+        self.params = [FlatParam(t, named[t], i, any_order) for i, t in enumerate(self.tensors)]
         mark_overlaps(self.params)
 
         device = local_part(self.tensors[0]).device if self.tensors else torch.device("cpu")
@@ -113,6 +113,7 @@ class Group:
         # Each tensor's version counter when it was last known to be in its set.
         self._versions: list[int | None] = [None] * len(self.params)
         self._reported_skips = self.columns.skipped.clone()
+        self.steps, self.warned_of_size = 0, False
         self.active: list[FlatParam] = []  # those with a gradient in this step
 
     def _counts(self, tensor: Tensor) -> bool:
@@ -193,7 +194,7 @@ class Group:
     # One step
 
     def begin_step(self) -> None:
-        self.sgd = SGDOptions.of(self.options)
+        self.sgd, self.steps = SGDOptions.of(self.options), self.steps + 1
         grads = [tensor.grad for tensor in self.tensors]
         self.active = [p for p, grad in zip(self.params, grads, strict=True) if grad is not None]
 
@@ -206,6 +207,13 @@ class Group:
         for bucket in self.buckets:
             for layout in filter(None, (bucket, bucket.rows)):
                 layout.extreme = extreme
+
+    def has_default_size(self) -> bool:
+        """Whether the set is meant to be out of the way, and no warning has yet said otherwise."""
+        ball, rule = self.constraint, self.options.get("step_rule", "gradient")
+        unsized = isinstance(ball, Ball) and ball.radius is None and ball.scale is None
+        # The other rules go to the boundary by design.
+        return unsized and rule in ("gradient", "tracking") and not self.warned_of_size
 
     def moves(self) -> bool:
         """Whether lr is above 0. It may sync, so a steady step must not ask."""

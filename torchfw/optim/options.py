@@ -2,16 +2,23 @@
 
 import contextlib
 import difflib
+import itertools
 import math
-from collections.abc import Collection, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any, Literal, NamedTuple, get_args
 
+import torch
 from torch import Tensor
 
-from ..constraints import Constraint, as_constraint
+from ..constraints import Constraint, L2Ball, as_constraint
 from ..constraints.checks import number, one_of
-from ..step_rules import REMEMBERING, RULES, SEARCHES
+from ..step_rules import StepRule
 
+# A set, its plain-data form, the name of its type, or None for no set.
+ConstraintLike = Constraint | dict[str, Any] | str | None
+OnInfeasible = Literal["shrink", "raise"]
+OnNonfinite = Literal["skip", "raise"]
+DEFAULT_SET = L2Ball()
 _BELONG_TO_THE_SET = ("radius", "scope", "fraction")
 
 
@@ -42,6 +49,23 @@ def tensor_names(group: dict[str, Any], index: int) -> list[str]:
     names, count = group.get("param_names", ()), len(group["params"])
     # ZeRO hands each rank some of a group's tensors, but all of its names.
     return list(names) if len(names) == count else [f"group{index}.{i}" for i in range(count)]
+
+
+def distinct_names(named: Iterable[tuple[str, Tensor]]) -> list[str]:
+    """Two modules may each have a "weight". The second then goes by "weight#2"."""
+    owners: dict[str, Tensor] = {}
+    names = []
+    for name, tensor in named:
+        candidates = itertools.chain([name], (f"{name}#{n}" for n in itertools.count(2)))
+        names.append(next(c for c in candidates if owners.setdefault(c, tensor) is tensor))
+    return names
+
+
+def unwrapped(optimizer: Any) -> Any:
+    """The optimizer inside Accelerate's or Lightning's wrapper."""
+    while isinstance(inner := getattr(optimizer, "optimizer", None), torch.optim.Optimizer):
+        optimizer = inner
+    return optimizer
 
 
 def group_label(group: dict[str, Any], index: int) -> str:
@@ -96,12 +120,12 @@ def check_keys(group: dict[str, Any], known: Collection[str]) -> None:
 def check_choices(group: dict[str, Any]) -> Constraint | None:
     """Check the options that choose how a step is made, and return the group's set."""
     constraint = as_constraint(group["constraint"])
-    one_of("on_infeasible", group["on_infeasible"], ("shrink", "raise"))
-    one_of("on_nonfinite", group["on_nonfinite"], ("skip", "raise"))
+    one_of("on_infeasible", group["on_infeasible"], get_args(OnInfeasible))
+    one_of("on_nonfinite", group["on_nonfinite"], get_args(OnNonfinite))
     if group.get("fused") not in (None, True, False):
         raise ValueError(f"fused must be None, True or False, got {group['fused']!r}")
     if "step_rule" in group:
-        one_of("step_rule", group["step_rule"], RULES + REMEMBERING + SEARCHES)
+        one_of("step_rule", group["step_rule"], get_args(StepRule))
     if constraint and group.get("step_rule") == "diameter" and not constraint.defines("diameter"):
         raise ValueError(
             f"step_rule='diameter' needs {type(constraint).__name__} to define diameter(shape); "

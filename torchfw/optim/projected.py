@@ -5,11 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ..constraints import Constraint, L2Ball
 from ..constraints.builtin import BuiltIn
 from .base import ConstrainedOptimizer
 from .group import Group
-from .options import naming
+from .options import DEFAULT_SET, ConstraintLike, OnInfeasible, OnNonfinite, naming
 from .portable.direction import Direction
 from .portable.steps import free_step, projected_step
 
@@ -31,9 +30,9 @@ class ProjectedSGD(ConstrainedOptimizer):
         nesterov: bool = False,
         *,
         maximize: bool = False,
-        constraint: Constraint | dict[str, Any] | None = L2Ball(),  # noqa: B008 - immutable
-        on_infeasible: str = "shrink",
-        on_nonfinite: str = "skip",
+        constraint: ConstraintLike = DEFAULT_SET,
+        on_infeasible: OnInfeasible = "shrink",
+        on_nonfinite: OnNonfinite = "skip",
     ) -> None:
         defaults = dict(  # noqa: C408
             lr=lr,

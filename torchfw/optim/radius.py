@@ -1,11 +1,14 @@
 """The radius of a ball whose size is relative to the starting weights."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from ..constraints.ball import Ball
 from ..constraints.builtin import BuiltIn
-from ..vectors.numerics import surely
+from ..vectors.layout import Shape
+from ..vectors.numerics import nonzero, surely
 from ..vectors.vector import Vector
 from .portable.bucket import Bucket
 
@@ -31,7 +34,31 @@ def radii(bucket: Bucket, constraint: BuiltIn, theta: Vector) -> Tensor:
     known = bucket.shared_max(scalars.radius * scalars.settled).expand_as(scalars.radius)
     if surely(settled):
         return known
-    start = theta.where(theta.peak() > NEAR_ZERO, STAND_IN)
+    if constraint.scale:
+        start = theta.where(theta.peak() > NEAR_ZERO, STAND_IN)
+    else:
+        start = _lifted(bucket, theta)
     measured = (constraint.scale or DEFAULT_SCALE) * norms(bucket, constraint, start)
     # Rounded as a state dict will hold it, so that a resumed run has the same bits.
     return torch.where(settled, known, measured.to(bucket.dtype))
+
+
+def _lifted(bucket: Bucket, theta: Vector) -> Vector:
+    """`theta` with each tensor that starts small scaled up to an ordinary size.
+
+    The default set is meant to be out of the way. A lone bias that happens to start at 0.002, or a
+    layer scale that does on purpose, must not get a smaller one than a start at zero does.
+    """
+    tensors = bucket.tensors
+    least = [[_ordinary_entry(p.shape) * math.sqrt(math.prod(p.shape))] for p in bucket.params]
+    length = tensors.sum(theta.line_squares()).sqrt()
+    lift = (length.new_tensor(least) / nonzero(length)).clamp(min=1)
+    is_large = tensors.spread(tensors.max(theta.line_peaks()) > NEAR_ZERO)
+    return (theta * tensors.spread(lift).where(is_large, 0)).where(is_large, STAND_IN)
+
+
+def _ordinary_entry(shape: Shape) -> float:
+    """For a matrix or kernel, a little under half of what torch's own layers start with."""
+    if sum(side > 1 for side in shape) <= 1:
+        return STAND_IN
+    return min(STAND_IN, 0.25 / math.sqrt(math.prod(shape[1:])))

@@ -9,6 +9,7 @@ from ..constraints.ball import SparseBall
 from ..constraints.checks import number, positive
 from ..constraints.plain import as_plain
 from .group import has_entries
+from .options import unwrapped
 
 # In each scheduled group: the value that its set was last given, and its final one. As with an lr
 # scheduler's `initial_lr`, a scheduler that is built after a load can then tell the two apart.
@@ -37,10 +38,7 @@ class SparsityScheduler:
     def __init__(
         self, optimizer: Any, total_steps: int, *, start_fraction: float = 1.0, until: float = 0.5
     ) -> None:
-        # Accelerate and Lightning wrap the optimizer.
-        while not hasattr(type(optimizer), "make_feasible") and hasattr(optimizer, "optimizer"):
-            optimizer = optimizer.optimizer
-        self.optimizer, self.last_step = optimizer, 0
+        self.optimizer, self.last_step = unwrapped(optimizer), 0
         self.total_steps = positive("total_steps", total_steps)
         self.start_fraction = number("start_fraction", start_fraction)
         self.until = number("until", until)
@@ -49,7 +47,7 @@ class SparsityScheduler:
                 raise ValueError(f"{name} must be above 0 and at most 1, got {share}")
         # By index, because loading a state dict replaces the groups.
         self.finals: dict[int, float] = {}
-        for index, group in enumerate(optimizer.param_groups):
+        for index, group in enumerate(self.optimizer.param_groups):
             if field := self._field(group):
                 now = getattr(as_constraint(group["constraint"]), field)
                 given, final = group.get(SCHEDULED, (None, None))

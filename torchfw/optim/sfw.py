@@ -5,15 +5,14 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ..constraints import Constraint, L2Ball
 from ..constraints.builtin import BuiltIn
-from ..step_rules import SEARCHES
+from ..step_rules import SEARCHES, StepRule
 from . import fused, search
 from .alerts import warn_of_skips
 from .base import ConstrainedOptimizer
 from .feasibility import correct_drift
 from .group import Group
-from .options import naming
+from .options import DEFAULT_SET, ConstraintLike, OnInfeasible, OnNonfinite, naming
 from .portable.direction import Direction
 from .portable.residual import remembering_step
 from .portable.steps import FrankWolfe, free_step
@@ -31,7 +30,7 @@ class SFW(ConstrainedOptimizer):
     SGD's, and every option can also be set for one parameter group.
 
     Args:
-        constraint: a `Constraint`, its plain-data form, or None for SGD's own step.
+        constraint: a `Constraint`, its plain-data form or type's name, or None for SGD's own step.
         step_rule: how `lr` becomes α. "gradient" makes the step as long as SGD's. "tracking" keeps
             SGD's progress in a set that binds. "vertex" makes the weights a multiple of one vertex:
             sparse, ternary or binary, by the set. The others are "diameter", "constant",
@@ -42,6 +41,7 @@ class SFW(ConstrainedOptimizer):
             fused one or an error that says why not.
 
     >>> import torch
+    >>> from torchfw import L2Ball
     >>> theta = torch.zeros(2, requires_grad=True)
     >>> optimizer = SFW([theta], lr=0.5, constraint=L2Ball(radius=5), step_rule="constant")
     >>> theta.grad = torch.tensor([3.0, -4.0])
@@ -65,10 +65,10 @@ class SFW(ConstrainedOptimizer):
         foreach: bool | None = None,
         differentiable: bool = False,
         fused: bool | None = None,
-        constraint: Constraint | dict[str, Any] | None = L2Ball(),  # noqa: B008 - immutable
-        step_rule: str = "gradient",
-        on_infeasible: str = "shrink",
-        on_nonfinite: str = "skip",
+        constraint: ConstraintLike = DEFAULT_SET,
+        step_rule: StepRule = "gradient",
+        on_infeasible: OnInfeasible = "shrink",
+        on_nonfinite: OnNonfinite = "skip",
     ) -> None:
         defaults = {
             "lr": lr,

@@ -2,40 +2,70 @@
 
 import math
 import statistics
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..constraints.ball import Ball
 from .feasibility import outside
 from .flat_param import FlatParam
 from .group import Group
-from .options import SGDOptions, tensor_names
+from .options import SGDOptions
 from .portable.direction import Direction
 from .portable.steps import FrankWolfe
 from .radius import norms, radii
 from .state import Scalars
 
+Gradients = Mapping[Tensor, Tensor]  # by parameter
 
-def exact_gap(group: Group) -> float:
-    if group.constraint is None:
-        return 0.0
-    bare_gradient = SGDOptions(0.0, 0.0, 0.0, 0.0, False, bool(group.options["maximize"]))
-    total, active = 0.0, {param for param in group.params if param.param.grad is not None}
-    for bucket in group.buckets_with(active):
-        direction = Direction(bucket, active, bare_gradient)
+
+def exact_gap(group: Group, weight_decay: bool, gradients: Gradients | None = None) -> float:
+    """The gap of these gradients, or else of `.grad`, from exact oracles."""
+    total = 0.0
+    for direction in _directions(group, weight_decay, gradients):
         if (direction.peak == math.inf).any():
             return math.nan
-        radius = radii(bucket, group.constraint, direction.theta)
-        frank_wolfe = FrankWolfe(direction, group.constraint, radius, exact=True)
+        bucket, frank_wolfe = direction.bucket, _exact_step(group, direction)
         gap = frank_wolfe.gaps(frank_wolfe.step("constant"))
         gap = gap.sum() if bucket.joint else gap
         # Inside the set a negative gap is rounding. Outside it must not pass for a zero.
         if (gap < 0).any():
-            strays = outside(bucket, group.constraint, direction.theta, radius).to(bucket.wide)
-            gap = gap if bucket.tensors.max(strays).any() else gap.clamp(min=0)
+            radius = bucket.tensors.first(frank_wolfe.radius)
+            strays = outside(bucket, frank_wolfe.constraint, direction.theta, radius)
+            gap = gap if bucket.tensors.max(strays.to(bucket.wide)).any() else gap.clamp(min=0)
         total += float(gap.sum())
     return total
+
+
+def crossed_gap(group: Group, for_vertex: Gradients, for_slope: Gradients) -> float:
+    """⟨m, θ − v⟩ with the vertex v from one estimate of the gradient, and m from another."""
+    total = 0.0
+    pairs = zip(*(_directions(group, True, g) for g in (for_vertex, for_slope)), strict=True)
+    for chooser, judge in pairs:
+        toward = _exact_step(group, chooser).step("constant").toward
+        total -= float(judge.bucket.tensors.sum(judge.m.line_dots(toward)).sum())
+    return total
+
+
+def _directions(
+    group: Group, weight_decay: bool, gradients: Gradients | None
+) -> Iterator[Direction]:
+    """For each bucket of a constrained group, the direction of one gradient with no momentum."""
+    decay = float(group.options["weight_decay"]) if weight_decay else 0.0
+    sgd = SGDOptions(0.0, 0.0, 0.0, decay, False, bool(group.options["maximize"]))
+    grads = {p: p.param.grad if gradients is None else gradients.get(p.param) for p in group.params}
+    active = {param for param, grad in grads.items() if grad is not None}
+    for bucket in group.buckets_with(active) if group.constraint else ():
+        flats = {p: p.flat_like_weights(grads[p]) for p in bucket.params if p in active}
+        yield Direction(bucket, active, sgd, flats)
+
+
+def _exact_step(group: Group, direction: Direction) -> FrankWolfe:
+    assert group.constraint is not None
+    radius = radii(direction.bucket, group.constraint, direction.theta)
+    return FrankWolfe(direction, group.constraint, radius, exact=True)
 
 
 def group_stats(group: Group, index: int, has_gap: bool) -> dict[str, Any]:
@@ -46,7 +76,7 @@ def group_stats(group: Group, index: int, has_gap: bool) -> dict[str, Any]:
         "norm_ratio": None,
         "skipped": 0,
     }
-    tensors = {name: dict(blank) for name in tensor_names(group.options, index)}
+    tensors = {name: dict(blank) for name in group.names}
     for param, row in zip(group.params, group.table.tolist(), strict=True):
         scalars, entry = Scalars(*row), tensors[param.name]
         entry["skipped"] = int(scalars.skipped)

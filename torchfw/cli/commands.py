@@ -2,8 +2,8 @@
 
 import argparse
 import os
-from pathlib import Path
 
+from torchfw.training.config.shipped import shipped_configs
 from torchfw.training.errors import UserError
 
 
@@ -53,14 +53,11 @@ def export(args: argparse.Namespace) -> None:
 
 
 def configs(_: argparse.Namespace) -> None:
-    package = Path(__file__).parents[1]
-    # A wheel holds the configs inside the package, and a checkout beside it.
-    folder = package if (package / "configs").is_dir() else package.parent
-    files = sorted(folder.glob("configs/*.yaml"))
-    width = max(len(file.stem) for file in files)
-    for file in files:
+    files = shipped_configs()
+    width = max(map(len, files))
+    for name, file in files.items():
         comments = (line for line in file.read_text("utf-8").splitlines() if line.startswith("#"))
-        print(f"{file.stem:{width}}  {next(comments, '').lstrip('# ')}")
+        print(f"{name:{width}}  {next(comments, '').lstrip('# ')}")
 
 
 def _config_and_overrides(words: list[str]) -> tuple[str | None, list[str]]:

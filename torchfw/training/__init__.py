@@ -1,1 +1,4 @@
-"""The code behind the `torchfw` command. Only `pruning.prune` is meant to be imported."""
+"""The code behind the `torchfw` command and `torchfw.load`. Nothing else here is public.
+
+Imports point one way: studies → use → run → data → config.
+"""

@@ -15,12 +15,12 @@ from typing import Any
 import yaml
 
 from torchfw.spelling import did_you_mean
+from torchfw.training.config.shipped import shipped_configs
 from torchfw.training.errors import UserError
 
 MAX_BYTES, MAX_DEPTH, MAX_VALUES = 100_000, 20, 20_000
 DECIMAL_COMMA = "write decimals with a point, as in 0.05"
 
-_PACKAGE = Path(__file__).parents[2]
 _OVERRIDE = "command line"
 _TOO_DEEP = f"nested more than {MAX_DEPTH} levels deep"
 _STANDARD_TAG = re.compile(r"tag:yaml\.org,2002:[a-z]+")
@@ -107,11 +107,7 @@ def find_config(config: str | Path) -> Path:
         )
     if path.exists() and not path.is_dir():
         return path
-    # A wheel holds the configs inside the package, and a checkout beside it.
-    folder = (
-        _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-    )
-    shipped = {file.stem: file for file in sorted(folder.glob("*.yaml"))}
+    shipped = shipped_configs()
     name = path.name.removesuffix(".yaml")
     if name in shipped and path.parent in (Path(), Path("configs")):
         return shipped[name]

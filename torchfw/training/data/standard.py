@@ -65,10 +65,10 @@ def read_digits() -> Labelled:
 def read_standard(name: str, root: Path) -> tuple[Labelled, Labelled]:
     """The training and test sets. The network is used only when files are missing."""
     spec = STANDARD[name]
-    files = _read_local(name, root)
+    files = read_local(name, root)
     if not files:
         _download(spec, root)
-        files = _read_local(name, root)
+        files = read_local(name, root)
     if spec.archive:
         parts = [_cifar(*file, spec.classes) for file in files]
     else:
@@ -77,7 +77,8 @@ def read_standard(name: str, root: Path) -> tuple[Labelled, Labelled]:
     return (torch.cat(images), torch.cat(labels)), parts[-1]
 
 
-def _read_local(name: str, root: Path) -> list[tuple[Path, bytes]]:
+def read_local(name: str, root: Path) -> list[tuple[Path, bytes]]:
+    """Each of a data set's files with its content, or none unless all are under `root`."""
     spec = STANDARD[name]
     below = (spec.folder, spec.torchvision_name, name, name.replace("_", "-"), ".", "raw")
     for folder in (root / part for part in below):

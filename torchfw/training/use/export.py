@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torchfw.training.config.schema import load_config
 from torchfw.training.data.splits import Data
-from torchfw.training.data.standard import STANDARD, _read_local
+from torchfw.training.data.standard import STANDARD, read_local
 from torchfw.training.errors import UserError
 from torchfw.training.run import storage
-from torchfw.training.studies.tables import to_text
+from torchfw.training.run.stored_model import run_of
+from torchfw.training.tables import to_text
 from torchfw.training.use.classifier import Classifier
-from torchfw.training.use.loading import load_model, run_of, to_packed
+from torchfw.training.use.loading import load_model, to_packed
 from torchfw.training.use.onnx_file import from_onnx, require_onnx, to_onnx
 from torchfw.training.use.predict import batch_size, make_room
 from torchfw.training.use.sizes import count_parameters, dense_bytes, show_bytes, show_left_alone
@@ -83,12 +84,14 @@ def _data(source: Path, root: Path | None) -> Data:
     config.root = str(root or config.root)
     where = Path(config.root)
     if (config.name == "folder" and not where.is_dir()) or (
-        config.name in STANDARD and not _read_local(config.name, where)
+        config.name in STANDARD and not read_local(config.name, where)
     ):
         raise UserError(f"it is not in {where}; give --root")
     data, checkpoint = Data(config, torch.device("cpu")), storage.load_checkpoint(run)
     assert checkpoint is not None
-    if any(now != checkpoint["data"].get(key) for key, now in data.description().items()):
+    # Where weights or the config chose the normalisation, the data's own figures are kept apart.
+    before = checkpoint["data"] | checkpoint["data"].get("measured", {})
+    if any(now != before.get(key) for key, now in data.description().items()):
         raise UserError(f"{where} has changed since the run; try `torchfw evaluate`")
     return data
 

@@ -1,97 +1,20 @@
-"""A model from a run folder, from its pruned weights, or from an exported file."""
+"""A classifier from its stored files, and back to a packed one."""
 
-import os
-import warnings
-import zipfile
 from pathlib import Path
-from typing import Any
-
-import torch
-from pydantic import ValidationError
-from torch import Tensor
 
 from torchfw.compress import packed_file
-from torchfw.training.errors import UserError
-from torchfw.training.run import storage
-from torchfw.training.run.preflight import total_memory
+from torchfw.training.run.stored_model import naming_faults, read_model
 from torchfw.training.use.classifier import Classifier
-from torchfw.training.use.description import Description
-
-_MODELS = "give a run folder, a .pt file in its pruned/ folder, or an exported .safetensors file"
-
-
-class ModelError(UserError, ValueError):
-    """One line on the command line, and a `ValueError` to a program."""
 
 
 def load_model(path: Path, *, narrow: bool = True) -> Classifier:
     """`torchfw.load`. Whatever is wrong with the files is a `ModelError`."""
-    try:
-        state, record = _read(path)
-    except (UserError, ValueError) as error:
-        raise ModelError(str(error)) from None
-    try:
-        if path.is_dir() or path.suffix == ".pt":
-            description = Description.of_run(record["settings"], record["data"])
-        else:
-            description = Description.model_validate(record)
+    state, description = read_model(path)
+    with naming_faults(path):
         model = Classifier(description, description.rebuild(state))
         return model.narrowed()[0] if narrow else model
-    except ValidationError as errors:
-        first = errors.errors()[0]
-        reason = f"{'.'.join(map(str, first['loc'])) or 'description'}: {first['msg']:.200}"
-    except (UserError, ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
-        reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).split("\n")[0]
-    raise ModelError(f"{path} holds no model that this torchfw can build ({reason})")
 
 
 def to_packed(model: Classifier) -> bytes:
     """The content of a .safetensors file. The model must not be narrowed."""
     return packed_file.to_bytes(model.network.state_dict(), model.description.model_dump())
-
-
-def run_of(path: Path) -> Path | None:
-    """The run folder that a model is, or lies in."""
-    if path.is_dir():
-        return path
-    folder = Path(os.path.abspath(path)).parent
-    if folder.name == "pruned":
-        folder = folder.parent
-    elif path.name != storage.CHECKPOINT:
-        return None
-    return folder if (folder / storage.CHECKPOINT).exists() else None
-
-
-def _read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """The weights, and the checkpoint or the packed file's record that describes them."""
-    if not path.exists():
-        raise UserError(f"{path} does not exist; {_MODELS}")
-    if path.is_file() and path.suffix.lower() == ".safetensors":
-        # Building and narrowing the model holds several copies of each weight.
-        return packed_file.read(path, limit=int(min(total_memory(), 2**36)) // 32)
-    if not (path.is_dir() or path.suffix == ".pt"):
-        raise UserError(f"{path} is no model that torchfw reads; {_MODELS}")
-    run = run_of(path)
-    if run is None:
-        raise UserError(f"{path} lies in no run folder, which would describe its model; {_MODELS}")
-    if (checkpoint := storage.load_checkpoint(run)) is None:
-        inside = next(run.glob(f"*/**/{storage.CHECKPOINT}"), None)
-        hint = f"did you mean {inside.parent}?" if inside else _MODELS
-        raise UserError(f"{run} has no {storage.CHECKPOINT}; {hint}")
-    if not (run / storage.SUMMARY).exists():
-        warnings.warn(f"{run} is not a finished run; using its latest checkpoint", stacklevel=4)
-    if path.is_dir() or path.name == storage.CHECKPOINT:
-        return checkpoint["model"], checkpoint
-    return _read_pruned(path), checkpoint
-
-
-def _read_pruned(path: Path) -> dict[str, Tensor]:
-    try:
-        with zipfile.ZipFile(path) as archive:  # torch.load does not look at the checksums.
-            if archive.testzip() is None:
-                return torch.load(path, map_location="cpu", weights_only=True)
-    except PermissionError:
-        raise
-    except Exception:  # Damage surfaces as almost any kind.
-        pass
-    raise UserError(f"{path} is damaged, or holds more than tensors; run `torchfw prune` again")

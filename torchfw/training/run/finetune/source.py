@@ -10,11 +10,11 @@ from torchfw.training.config.schema import OWN_MODELS, ModelConfig
 from torchfw.training.config.weights import is_published
 from torchfw.training.errors import UserError, check_version
 from torchfw.training.run import storage
+from torchfw.training.run.class_names import published_names
+from torchfw.training.run.description import Description
 from torchfw.training.run.finetune import files, published
+from torchfw.training.run.stored_model import read_model, run_of
 from torchfw.training.run.world import World
-from torchfw.training.use.class_names import published_names
-from torchfw.training.use.description import Description
-from torchfw.training.use.loading import load_model, run_of
 
 
 @dataclass
@@ -68,8 +68,8 @@ def _read(path: Path, model: str) -> Source:
 
 
 def _from_torchfw(path: Path) -> Source:
-    model = load_model(path, narrow=False)
-    return _described(model.network.state_dict(), model.description)
+    state, description = read_model(path)
+    return _described(files.find_state_dict(state, path), description)
 
 
 def _from_checkpoint(checkpoint: dict[str, Any], path: Path) -> Source:

@@ -7,11 +7,11 @@ from torch import nn
 from torchfw.training.config.schema import FOLDER_IMAGE_SIZE, Config, describe
 from torchfw.training.data.splits import stored_side
 from torchfw.training.errors import UserError
+from torchfw.training.run.description import Description
 from torchfw.training.run.finetune.source import Source, class_names
 from torchfw.training.run.finetune.transfer import find_head, transfer
 from torchfw.training.run.freezing import is_frozen
 from torchfw.training.run.inputs import Inputs
-from torchfw.training.use.description import Description
 
 
 def with_image_size(config: Config, side: int | None) -> Config:

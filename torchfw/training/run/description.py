@@ -1,0 +1,88 @@
+"""What must be stored beside a model's weights, and the one way from that back to a network."""
+
+import math
+from typing import Annotated, Any, Self
+
+import torch
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from torch import Tensor, nn
+
+from torchfw.training.config.schema import OWN_MODELS, DataConfig, ModelConfig
+from torchfw.training.data.splits import stored_side
+from torchfw.training.run.models import build_model
+
+# The other keys of a config's `model` say how training began, which a finished model forgets.
+_ARCHITECTURE = ("name", "channels", "hidden", "blocks")
+_Side = Annotated[int, Field(gt=0, le=4096)]
+
+
+class Description(BaseModel):
+    """Plain data, which may come from anyone's file. It can name only built-in networks."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    model: dict[str, Any]
+    data: str  # the config's data.name
+    classes: Annotated[list[str], Field(min_length=1)]
+    shape: tuple[_Side, _Side, _Side]  # what the network takes
+    side: _Side  # of the data set's images, before they were resized to that shape
+    mean: list[float]  # for each channel, in grey levels from 0 to 255
+    std: list[Annotated[float, Field(gt=0)]]
+    pixel_range: tuple[float, float] | None = None
+
+    @field_validator("model")
+    @classmethod
+    def _architecture(cls, model: dict[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in model.items() if key in _ARCHITECTURE}
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.shape[0] not in (1, 3) or not self.shape[0] == len(self.mean) == len(self.std):
+            raise ValueError("shape, mean and std must agree on 1 or 3 channels")
+        return self
+
+    @classmethod
+    def of_run(cls, settings: dict[str, Any], data: dict[str, Any]) -> Self:
+        """From the `settings` and `data` of a checkpoint."""
+        name, size = settings["data.name"], settings["data.image_size"]
+        return cls(
+            model={k.removeprefix("model."): v for k, v in settings.items() if k[:6] == "model."},
+            data=name,
+            side=stored_side(DataConfig(name=name, image_size=size)) if size else data["shape"][1],
+            pixel_range=data.get("pixel_range"),
+            **{key: data[key] for key in ("classes", "shape", "mean", "std")},
+        )
+
+    def rebuild(self, state: dict[str, Tensor]) -> nn.Module:
+        """The network with these weights, in eval mode. If they do not fit, a `ValueError`."""
+        config = ModelConfig.model_validate(self.model)
+        with torch.random.fork_rng(devices=[]):  # Loading must not change the caller's draws.
+            if config.name in OWN_MODELS:
+                # Their sizes are the file's to choose, so check them before memory is spent.
+                layers = {
+                    "resnet": len(config.channels) * config.blocks,
+                    "cnn": len(config.channels) + len(config.hidden),
+                    "mlp": len(config.hidden),
+                }
+                if layers.get(config.name, 1) > len(state):
+                    raise ValueError("it describes more layers than it has weights for")
+                with torch.device("meta"):
+                    _require_fit(build_model(config, self.shape, len(self.classes)), state)
+            network = build_model(config, self.shape, len(self.classes))
+        _require_fit(network, state)
+        network.load_state_dict(state)
+        for name, tensor in network.state_dict().items():
+            if not math.isfinite(tensor.abs().max()):
+                raise ValueError(f"{name} holds NaN or inf")
+        return network.eval()
+
+
+def _require_fit(network: nn.Module, state: dict[str, Tensor]) -> None:
+    needed = {name: list(tensor.shape) for name, tensor in network.state_dict().items()}
+    found = {name: list(tensor.shape) for name, tensor in state.items()}
+    for name in needed | found:
+        if needed.get(name) != found.get(name):
+            raise ValueError(
+                f"{name} is {found.get(name, 'absent')} in the weights, "
+                f"and {needed.get(name, 'absent')} in the network"
+            )

@@ -132,9 +132,39 @@ def test_images_on_another_scale_are_pointed_out():
     odd = save("pics/a/odd.tif", (RAMP / 255).astype("f4"))
     with pytest.warns(UserWarning, match="1 of 7 images come out nearly blank, such as .*odd.tif"):
         folder()
-    for pixel_range in (None, [0, 4080], [-2, -1]):
+    for pixel_range in ([0, 4080], [-2, -1]):
         with pytest.warns(UserWarning, match="odd.tif comes out nearly blank: its values, 0 to 1"):
             read_image(odd, 16, pixel_range)
+
+
+@pytest.mark.parametrize("values", [(RAMP / 255).astype("f4"), RAMP.astype("i4")])
+def test_with_no_range_the_usual_one_is_taken_but_not_by_a_legacy_run(values):
+    path = save("a.tif", values)
+    with pytest.warns(UserWarning, match="a.tif is taken to run from 0 to"):
+        assert read_image(path, 16)[0].tolist() == RAMP.tolist()
+    two_classes(root="pics/train")
+    save("pics/test/a/0.tif", values)
+    assert folder().test.images.read(path)[0].tolist() == RAMP.tolist()
+    with pytest.warns(UserWarning, match="1 of 7 images come out nearly blank"):
+        assert folder(legacy=True).test.images.read(path).max() <= 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("values", [RAMP.astype("f4"), (257 * RAMP).astype("i4")])
+def test_with_no_range_what_release_0_1_0_read_well_is_read_alike(values):
+    assert read_image(save("a.tif", values), 16)[0].tolist() == RAMP.tolist()
+
+
+@pytest.mark.parametrize(
+    ("dtype", "black", "step"),
+    [("f4", 0, 16), ("f4", -1, 1 / 128), ("f4", 900, 0), ("f4", 0, 1e-6), ("i4", 0, 2**20)],
+)
+def test_with_no_range_other_scales_are_refused_by_name(dtype, black, step):
+    path = save("pics/test/a/odd.tif", (black + step * RAMP).astype(dtype))
+    two_classes(root="pics/train")
+    for read in (folder, lambda: read_image(path, 16)):
+        with pytest.raises(UserError, match=r"cannot scale the image .*odd\.tif: its values"):
+            read()
 
 
 def test_float_images_are_learnt_and_the_checkpoint_says_how_to_read_them(cli):

@@ -26,6 +26,7 @@ _SPLITS |= {"val": "val", "valid": "val", "validation": "val", "eval": "val"}
 class ImageFiles:
     paths: list[Path]
     size: int
+    legacy: bool = False
     pixel_range: PixelRange | None = None
 
     def stream(self, batches: Iterable[Tensor]) -> Iterator[Tensor]:
@@ -41,7 +42,7 @@ class ImageFiles:
                 yield torch.stack(list(ready))
 
     def read(self, path: Path) -> Tensor:
-        return read_image(path, self.size, self.pixel_range, warn=False)
+        return read_image(path, self.size, self.pixel_range, warn=False, legacy=self.legacy)
 
     def inspect(self) -> dict[Path, Extent]:
         """Decode everything once, to name the damaged files and to measure the deep ones."""
@@ -68,7 +69,10 @@ def set_pixel_range(stores: list[ImageFiles], legacy: bool) -> list[float] | Non
     pixel_range = None if legacy else common_range(list(extents[0].values()))
     for store in stores:
         store.pixel_range = pixel_range
-    if lost := [p for found in extents for p, e in found.items() if e.is_lost_in(pixel_range)]:
+    deep = {path: extent for found in extents for path, extent in found.items()}
+    guessing = not (pixel_range or legacy)  # Only the other splits have deep images.
+    ranges = {p: e.assumed_range(p) if guessing else pixel_range for p, e in deep.items()}
+    if lost := [path for path, extent in deep.items() if extent.is_lost_in(ranges[path])]:
         cause = "their values are not on the scale of the other images"
         if legacy:
             cause = f"under data.legacy their range is not measured; {files.LEGACY_ADVICE}"
@@ -107,7 +111,7 @@ def scan(
         for name in by_class.keys() - classes:
             hint = did_you_mean(name, classes, otherwise="")
             raise UserError(f"{splits[split] / name} is a class with no training images{hint}")
-        store = ImageFiles([path for paths in by_class.values() for path in paths], size)
+        store = ImageFiles([path for paths in by_class.values() for path in paths], size, legacy)
         labels = torch.tensor([classes.index(name) for name in by_class])
         counts = torch.tensor([len(paths) for paths in by_class.values()])
         result[split] = store, labels.repeat_interleave(counts)

@@ -46,36 +46,55 @@ def readable_formats() -> tuple[str, ...]:
 
 
 def read_image(
-    path: Path, size: int, pixel_range: PixelRange | None = None, *, warn: bool = True
+    path: Path,
+    size: int,
+    pixel_range: PixelRange | None = None,
+    *,
+    warn: bool = True,
+    legacy: bool = False,
 ) -> Tensor:
     """The central square of an image, upright, as uint8 RGB of shape (3, size, size).
 
     `pixel_range` is the checkpoint's, and scales only deep images. With none, integers keep their
-    high byte and floats count from 0 to 255. `warn` names a deep image that comes out blank.
+    high byte and floats count from 0 to 255; an image of floats or 32 bits that would be lost so
+    gets its usual range or is refused, unless `legacy`. `warn` names one whose scale is in doubt.
     """
     with _naming_faults(path):
         image, values = _decode(path, size)
+    if values is not None and (warn or not (pixel_range or legacy)):
+        extent, doubt = Extent.of(values), None
+        if extent is None:
+            doubt = "comes out blank: none of its values is finite"
+        elif not (pixel_range or legacy) and (pixel_range := extent.assumed_range(path)):
+            doubt = f"is taken to run from 0 to {pixel_range[1]}: the training images set no range"
+        elif extent.is_lost_in(pixel_range):
+            doubt = (
+                f"comes out nearly blank: its values, {extent.whole[0]:g} to {extent.whole[1]:g}, "
+                "are not on the scale of the training images"
+            )
+        if warn and doubt:
+            warnings.warn(f"{path} {doubt}", stacklevel=1)
+    with _naming_faults(path):
         if values is not None and pixel_range:
             scaled = Image.fromarray(to_levels(values, pixel_range))
             if image.mode == "RGBA":
                 scaled.putalpha(image.getchannel("A"))
             image = scaled
-        image = _to_rgb(image)
-    if warn and values is not None and (e := Extent.of(values)) and e.is_lost_in(pixel_range):
-        warnings.warn(
-            f"{path} comes out nearly blank: its values, {e.whole[0]:g} to {e.whole[1]:g}, are "
-            "not on the scale of the training images",
-            stacklevel=1,
-        )
+        image = to_rgb(image)
+    return central_square(image, size)
+
+
+def central_square(image: Image.Image, size: int) -> Tensor:
+    """Of a grey or RGB image, as uint8 of shape (C, size, size)."""
     square = ImageOps.fit(image, (size, size), Image.Resampling.BILINEAR)
-    return torch.from_numpy(np.array(square)).permute(2, 0, 1)
+    return torch.from_numpy(np.atleast_3d(np.array(square))).permute(2, 0, 1)
 
 
 def inspect_image(path: Path, size: int) -> Extent | None:
     """Raise if `read_image` would. For a deep image, say where its values lie."""
     with _naming_faults(path):
         image, values = _decode(path, size)
-        _to_rgb(image)
+        to_rgb(image)
     return None if values is None else Extent.of(values)
 
 
@@ -116,6 +135,8 @@ def _decode(path: Path, size: int) -> tuple[Image.Image, np.ndarray | None]:
         if image.mode != "F" and not image.mode.startswith("I"):
             return image, None
         values = np.asarray(image)
+        if image.mode == "I" and stored.format != "TIFF":  # Only TIFF has more than 16 bits.
+            return image, values.astype(np.uint16)
         # Pillow holds an unsigned 32-bit TIFF in signed integers.
         return image, values.view(np.uint32) if image.mode == "I" and is_unsigned else values
 
@@ -165,7 +186,7 @@ def _decode_as(path: Path, layout: str) -> np.ndarray:
         return np.array(_upright(stored))
 
 
-def _to_rgb(image: Image.Image) -> Image.Image:
+def to_rgb(image: Image.Image) -> Image.Image:
     if image.mode.startswith("I"):  # 16-bit grey, which convert() would clip to white
         image = Image.fromarray((np.asarray(image) >> 8).clip(0, 255).astype(np.uint8))
     if image.has_transparency_data:

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchfw.training.errors import UserError
+
 PixelRange = Sequence[float]  # The values that become 0 and 255
 
 
@@ -19,6 +21,7 @@ class Extent:
     whole: tuple[float, float]
     bulk: tuple[float, float]  # Without the darkest and the brightest thousandth
     is_float: bool
+    is_wide: bool  # Floats and 32-bit integers, whose type says nothing of their scale
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Extent | None":
@@ -29,13 +32,33 @@ class Extent:
         trim = min(max(1, finite.size // 1000), last // 2)
         ranks = [0, trim, last - trim, last]
         least, low, high, most = map(float, np.partition(finite, ranks)[ranks])
-        return cls((least, most), (low, high), values.dtype.kind == "f")
+        return cls((least, most), (low, high), values.dtype.kind == "f", values.itemsize > 2)
 
     def is_lost_in(self, pixel_range: PixelRange | None) -> bool:
         """Whether the image shows something, yet comes out nearly black or all white."""
         black, white = pixel_range or (0, 255 if self.is_float else 65535)
+        if self.is_wide and not pixel_range:
+            return any(self.whole) and not self._suits(white)
         low, high = self.bulk
         return low < high and (high <= black + (white - black) / 16 or low >= white)
+
+    def assumed_range(self, name: object) -> PixelRange | None:
+        """With no range on record: the usual one for an image that would be lost without any."""
+        if not (self.is_wide and self.is_lost_in(None)):
+            return None
+        if self._suits(white := 1 if self.is_float else 255):
+            return 0, white
+        usual = "0 to 1 or 0 to 255" if self.is_float else "0 to 255 or 0 to 65535"
+        raise UserError(
+            f"cannot scale the image {name}: its values, {self.whole[0]:g} to {self.whole[1]:g}, "
+            f"do not run from {usual}, and the training images set no range; save it with 8 bits"
+        )
+
+    def _suits(self, white: float) -> bool:
+        """Whether little is clipped between 0 and `white`, and something is brighter than black."""
+        low, high = self.bulk if self.bulk[0] < self.bulk[1] else self.whole
+        margin = white / 16
+        return low >= -margin and margin < high <= white + margin
 
 
 def common_range(extents: Sequence[Extent]) -> list[float] | None:

@@ -145,3 +145,13 @@ def test_a_crafted_description_builds_and_imports_nothing(cli, fashion):
     assert not Path("ran").exists()
     save_file(state, "plain.safetensors")
     assert "not written by `torchfw export`" in cli.error("predict", "plain.safetensors", "a.png")
+
+
+def test_a_run_normalised_by_its_weights_is_scored(cli, tiny):
+    train = "train", tiny, "train.epochs=1", "optimizer.name=sgd"
+    cli(*train, "model={mean: 0.5, std: 0.5}", "--out", "first")
+    cli(*train, "model={weights: first}", "--out", "tuned")
+    stored = torch.load("tuned/checkpoint.pt")
+    assert stored["data"]["mean"] != stored["data"]["measured"]["mean"]
+    accuracy = stored["progress"]["latest"]["test/accuracy"]
+    assert cli("export", "tuned", "--out", "tuned.safetensors").count(f"{accuracy:.2%}") == 2

@@ -10,6 +10,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from torchfw.cli.arguments import parse
+from torchfw.cli.commands import run
 from torchfw.training.errors import Interrupted, UserError
 
 _TRAIN_EXTRA = (
@@ -28,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            args.run(args)
+            run(args)
         sys.stdout.flush()
     except Interrupted as stop:
         print(stop, file=sys.stderr)

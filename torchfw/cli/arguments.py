@@ -15,6 +15,7 @@ examples:
   torchfw train                                     digits, offline, in seconds
   torchfw train fashion_cnn_l2 optimizer.lr=0.1     a shipped config with one change
   torchfw train --out runs/digits --resume          go on after an interruption
+  torchfw train model.name=custom --code net.py     your own network
   torchfw sweep digits_sweep
   torchfw prune runs/digits --sparsity 0.9 0.95
   torchfw report runs
@@ -49,21 +50,26 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     out = {"type": _path, "metavar": "DIR"}
     root = out | {"help": "where the run's data is, if it has moved"}
     file = {"type": _path, "metavar": "FILE"}
+    code = {
+        "metavar": "FILE",
+        "help": "your .py file or module, which is run: for a model or data set named custom",
+    }
     model = {
         "type": _path,
         "metavar": "MODEL",
         "help": "a run folder, a file that prune wrote, or an exported .safetensors file",
     }
 
-    usage = "%(prog)s [CONFIG] [key=value ...] [--out DIR] [--resume]"
+    usage = "%(prog)s [CONFIG] [key=value ...] [--out DIR] [--resume] [--code FILE]"
     add = command("train", commands.train, "train one model (with no CONFIG: on digits)", usage)
     add("words", **words)
     add("--out", **out, help="the run folder (default: a new one under runs/)")
     add("--resume", action="store_true", help="go on from the folder's checkpoint")
+    add("--code", **code)
 
     command("configs", commands.configs, "list the shipped configs")
 
-    usage = "%(prog)s CONFIG [key=value ...] [--out DIR] [--jobs N]"
+    usage = "%(prog)s CONFIG [key=value ...] [--out DIR] [--jobs N] [--code FILE]"
     add = command(
         "sweep", commands.sweep, "train a grid of settings and seeds; repeat to resume", usage
     )
@@ -71,6 +77,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--out", **out, help="the sweep folder (default: runs/ and the config's name)")
     add("--jobs", type=_count, metavar="N", help="trials at a time (default: one a core)")
     add("--resume", action="store_true", help="optional: a sweep always resumes")
+    add("--code", **code)
 
     usage = "%(prog)s RUN_DIR --sparsity SHARE [SHARE ...] [options]"
     add = command(
@@ -90,6 +97,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     purpose = "training images that recalibrate batch norm; 0 for none (default: 2048)"
     add("--calibration", type=_count, metavar="N", help=purpose)
     add("--root", **root)
+    add("--code", **code)
 
     add = command("report", commands.report, "tabulate and plot runs, averaged over seeds")
     add("folders", type=_path, nargs="+", metavar="DIR", help="runs, sweeps, or folders of them")
@@ -99,24 +107,28 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("model", **model)
     add("images", type=_path, nargs="+", metavar="IMAGE_OR_FOLDER", help="folders at any depth")
     add("--out", **file, help="write a .csv or .jsonl file, and do not print the lines")
+    add("--code", **code)
 
     add = command("evaluate", commands.evaluate, "score a model by class on labelled images")
     add("model", **model)
     add("folder", type=_path, metavar="FOLDER", help="a folder of images for each class")
     add("--out", **file, help="the confusion matrix's .png file (default: beside the model)")
+    add("--code", **code)
 
     add = command("export", commands.export, "save a model as one small file, or as ONNX")
     add("model", **model)
     add("--out", **file, required=True, help="a .safetensors or .onnx file")
     add("--no-narrow", action="store_true", help="in ONNX, keep zero filters and low-rank layers")
     add("--root", **root)
+    add("--code", **code)
 
     # argparse stops collecting positionals at the first flag; overrides may follow one.
     args, rest = parser.parse_known_args(argv)
     if rest and "words" not in args:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     for flag in (word for word in rest if word.startswith("-")):
-        hint = did_you_mean(flag, ("--out", "--resume"), "; a setting is written as train.epochs=3")
+        flags = ("--out", "--resume", "--code")
+        hint = did_you_mean(flag, flags, "; a setting is written as train.epochs=3")
         parser.error(f"unknown option {flag}{hint}")
     if rest:
         args.words += rest

@@ -7,10 +7,23 @@ from torchfw.training.config.shipped import shipped_configs
 from torchfw.training.errors import UserError
 
 
+def run(args: argparse.Namespace) -> None:
+    """Carry out the command. With `--code`, it finds the imported code in `args.code`."""
+    if getattr(args, "code", None) is None:
+        return args.run(args)
+    from torchfw.training.custom.code import Code
+
+    args.code = Code(args.code)
+    with args.code.blame():
+        return args.run(args)
+
+
 def train(args: argparse.Namespace) -> None:
     from torchfw.training.run.command import train_command
 
-    train_command(*_config_and_overrides(args.words), out=args.out, resume=args.resume)
+    train_command(
+        *_config_and_overrides(args.words), out=args.out, resume=args.resume, code=args.code
+    )
 
 
 def sweep(args: argparse.Namespace) -> None:
@@ -19,13 +32,15 @@ def sweep(args: argparse.Namespace) -> None:
     config, overrides = _config_and_overrides(args.words)
     if config is None:
         raise UserError("a sweep needs a config file first, as in: torchfw sweep digits_sweep")
-    sweep_command(config, overrides, out=args.out, jobs=args.jobs)
+    sweep_command(config, overrides, out=args.out, jobs=args.jobs, code=args.code)
 
 
 def prune(args: argparse.Namespace) -> None:
     from torchfw.training.studies.prune import prune_command
 
-    prune_command(args.run_dir, args.sparsity, args.method, args.split, args.calibration, args.root)
+    prune_command(
+        args.run_dir, args.sparsity, args.method, args.split, args.calibration, args.root, args.code
+    )
 
 
 def report(args: argparse.Namespace) -> None:
@@ -37,19 +52,19 @@ def report(args: argparse.Namespace) -> None:
 def predict(args: argparse.Namespace) -> None:
     from torchfw.training.use.predict import predict_command
 
-    predict_command(args.model, args.images, out=args.out)
+    predict_command(args.model, args.images, out=args.out, code=args.code)
 
 
 def evaluate(args: argparse.Namespace) -> None:
     from torchfw.training.use.evaluate import evaluate_command
 
-    evaluate_command(args.model, args.folder, out=args.out)
+    evaluate_command(args.model, args.folder, out=args.out, code=args.code)
 
 
 def export(args: argparse.Namespace) -> None:
     from torchfw.training.use.export import export_command
 
-    export_command(args.model, args.out, root=args.root, narrow=not args.no_narrow)
+    export_command(args.model, args.out, root=args.root, narrow=not args.no_narrow, code=args.code)
 
 
 def configs(_: argparse.Namespace) -> None:

@@ -13,6 +13,10 @@ class DeadEnd(UserError):
         self.remedy = remedy
 
 
+class CodeError(UserError):
+    """The user's own code was not named, failed, or gave what cannot be used."""
+
+
 class FolderBusy(UserError):
     """Another process holds the folder."""
 

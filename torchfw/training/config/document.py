@@ -15,6 +15,7 @@ from typing import Any
 import yaml
 
 from torchfw.spelling import did_you_mean
+from torchfw.training.config.options import typed_if_option
 from torchfw.training.config.shipped import shipped_configs
 from torchfw.training.errors import UserError
 
@@ -93,7 +94,8 @@ def read_document(config: str | Path, overrides: Iterable[str] = ()) -> Document
             raise UserError(f"expected key=value with no spaces around '=', got {override!r}")
         # Only a list, a mapping or a quotation is YAML here: a path may hold ': ' or ' #'.
         is_yaml = text[0] in "[{'\"" or text.lower() == "null" or text == "~"
-        value = _Reader(f"{_OVERRIDE}: {key}").read(text, key) if is_yaml else text
+        reader = _Reader(f"{_OVERRIDE}: {key}")
+        value = reader.read(text, key) if is_yaml else typed_if_option(key, text)
         document.set(key, value, _OVERRIDE)
         document.overridden.append(key)
     return document
@@ -147,7 +149,7 @@ class _Composer(yaml.SafeLoader):
 
 
 class _Reader:
-    """Turns PyYAML's node graph into lists, dicts, text and None, within the limits."""
+    """Turns PyYAML's node graph into plain data, within the limits."""
 
     def __init__(self, source: str, numbered: bool = False) -> None:
         self.source, self.numbered = source, numbered
@@ -202,7 +204,9 @@ class _Reader:
                 raise self.refuse(node, f"{key}: {DECIMAL_COMMA}")
             return [self.convert(v, f"{key}.{i}", depth + 1) for i, v in enumerate(node.value)]
         is_home = key == "data.root" and node.value == "~"
-        return None if node.tag.endswith(":null") and not is_home else node.value
+        if node.tag.endswith(":null") and not is_home:
+            return None
+        return node.value if node.style else typed_if_option(key, node.value)
 
     def mapping(self, node: Any, prefix: str, depth: int) -> dict[str, Any]:
         merged: dict[str, Any] = {}

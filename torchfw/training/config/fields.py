@@ -79,6 +79,7 @@ Amount = Annotated[float, Field(ge=0, le=1e30, allow_inf_nan=False), _number]
 Positive = Annotated[Amount, Field(gt=0)]
 Share = Annotated[float, Field(ge=0, lt=1, allow_inf_nan=False), _number]
 Level = Annotated[float, Field(ge=0, le=1, allow_inf_nan=False), _number]
+Options = Annotated[dict[str, Any], BeforeValidator(lambda value: {} if value is None else value)]
 PlainConstraint = Annotated[dict[str, Any] | None, BeforeValidator(_constraint)]
 
 

@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import yaml
 from pydantic import BeforeValidator, Field, field_validator, model_serializer, model_validator
@@ -16,6 +16,7 @@ from torchfw.training.config.fields import (
     Count,
     Level,
     Natural,
+    Options,
     PlainConstraint,
     Positive,
     Section,
@@ -29,11 +30,14 @@ from torchfw.training.config.fields import (
     validate,
 )
 from torchfw.training.config.legacy import assume_legacy, was_saved_by_torchfw
+from torchfw.training.config.options import Dumper
 from torchfw.training.config.weights import resolve_weights
 from torchfw.training.errors import UserError, check_version
 
 VERSION = 1
 OWN_MODELS = ("linear", "mlp", "cnn", "resnet")
+CUSTOM = "custom"  # The name of a model or data set that the user's code builds
+USERS_DATA = ("folder", CUSTOM)
 FOLDER_IMAGE_SIZE = 64
 # These say where and how a run is carried out, not which run it is.
 INCIDENTAL = ("data.root", "train.device", "train.checkpoint_every")
@@ -43,7 +47,7 @@ StepRule = Annotated[str, one_of(*RULES, *REMEMBERING)]
 
 class DataConfig(Section):
     name: Annotated[
-        str, one_of("digits", "mnist", "fashion_mnist", "cifar10", "cifar100", "folder")
+        str, one_of("digits", "mnist", "fashion_mnist", "cifar10", "cifar100", *USERS_DATA)
     ] = "digits"
     root: str = "data"
     batch_size: Count = 128
@@ -55,10 +59,12 @@ class DataConfig(Section):
     crop: Natural = 0
     flip: bool = False
     legacy: bool = False
+    options: Options = Field(default={})
 
     only_for: ClassVar = {
-        "root": ("mnist", "fashion_mnist", "cifar10", "cifar100", "folder"),
-        "test_fraction": ("digits", "folder"),
+        "root": ("mnist", "fashion_mnist", "cifar10", "cifar100", *USERS_DATA),
+        "test_fraction": ("digits", *USERS_DATA),
+        "options": (CUSTOM,),
     }
 
     @field_validator("root")
@@ -76,11 +82,11 @@ class DataConfig(Section):
 
 def _model_name(value: Any) -> str:
     try:
-        return choose(value, OWN_MODELS)
+        return choose(value, (*OWN_MODELS, CUSTOM))
     except ValueError:
         from torchvision import models  # Slow to import, so only when it may be meant.
 
-        return choose(value, (*OWN_MODELS, *models.list_models(models)))
+        return choose(value, (*OWN_MODELS, CUSTOM, *models.list_models(models)))
 
 
 class ModelConfig(Section):
@@ -88,6 +94,7 @@ class ModelConfig(Section):
     channels: Annotated[list[Count], Field(min_length=1), listed] = Field(default=[16, 32])
     hidden: Annotated[list[Count], listed] = Field(default=[300, 100])
     blocks: Count = 3
+    options: Options = Field(default={})
     init_scale: Positive = 1.0
     weights: Annotated[str, Field(min_length=1)] | None = None
     freeze: Annotated[Annotated[list[str], listed] | None, or_null] = None
@@ -98,6 +105,7 @@ class ModelConfig(Section):
         "channels": ("cnn", "resnet"),
         "hidden": ("mlp", "cnn"),
         "blocks": ("resnet",),
+        "options": (CUSTOM,),
     }
 
     @model_validator(mode="after")
@@ -201,8 +209,12 @@ class Config(Section):
             self.data.image_size = None  # The run takes it from the weights when it starts.
         return self
 
+    def custom_parts(self) -> list[Literal["model", "data"]]:
+        """What the user's code must build."""
+        return [part for part in ("model", "data") if getattr(self, part).name == CUSTOM]
+
     def to_yaml(self) -> str:
-        return yaml.safe_dump(self.model_dump(), sort_keys=False, allow_unicode=True)
+        return yaml.dump(self.model_dump(), Dumper=Dumper, sort_keys=False, allow_unicode=True)
 
     def settings(self) -> dict[str, Any]:
         """What decides the run's results, by dotted key."""
@@ -214,7 +226,7 @@ class Config(Section):
     def recipe(self) -> dict[str, Any]:
         """What runs must share to count as seeds of one setting."""
         recipe = {key: value for key, value in self.settings().items() if key != "seed"}
-        if self.data.name == "folder":  # Only the path tells one such data set from another.
+        if self.data.name in USERS_DATA:  # Only the path tells one such data set from another.
             recipe["data.root"] = self.data.root
         else:  # The standard sets are read and split alike either way.
             del recipe["data.legacy"]
@@ -259,7 +271,7 @@ def describe(value: Any) -> str:
     """A setting's value in few characters: `k_sparse(fraction=0.05)`, `[16, 32]`, `null`."""
     if isinstance(value, dict):
         inner = ", ".join(f"{k}={describe(v)}" for k, v in value.items() if k != "type")
-        return f"{value.get('type', '')}({inner})" if inner else str(value.get("type", ""))
+        return f"{value.get('type', '')}({inner})" if inner else str(value.get("type", "{}"))
     if isinstance(value, list):
         return f"[{', '.join(map(describe, value))}]"
     return value if isinstance(value, str) else json.dumps(value)

@@ -1,4 +1,4 @@
-"""Splits, batches and augmentation, the same for tensors in memory and for folders on disk."""
+"""Splits, batches and augmentation, the same for tensors, folders and the user's `Dataset`s."""
 
 import hashlib
 import warnings
@@ -11,7 +11,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfw.training.config.schema import DataConfig
+from torchfw.training.config.schema import CUSTOM, USERS_DATA, DataConfig
+from torchfw.training.custom.code import Code, require
+from torchfw.training.data.custom import DatasetImages, read_custom
 from torchfw.training.data.files import LEGACY_ADVICE
 from torchfw.training.data.folders import ImageFiles, scan, set_pixel_range
 from torchfw.training.data.standard import STANDARD, read_digits, read_standard
@@ -28,7 +30,7 @@ def derive_seed(*parts: object) -> int:
 class Split:
     """Some rows of a store of images, which splits share so that no image is copied."""
 
-    images: Tensor | ImageFiles
+    images: Tensor | ImageFiles | DatasetImages
     labels: Tensor
     rows: Tensor
 
@@ -54,13 +56,14 @@ class Data:
         config: DataConfig,
         device: torch.device,
         before_decoding: Callable[["Data"], None] | None = None,
+        code: Code | None = None,
     ) -> None:
         """`before_decoding` is called once the splits and the shape are known."""
         self.config, self.device = config, device
-        self.classes, given = _read(config)
+        self.classes, given = _read(config, code)
         self.train, self.val, self.test = _hold_out(given, config)
         store = self.train.images
-        stored = store.shape[1:] if isinstance(store, Tensor) else (3, store.size, store.size)
+        stored = (3, store.size, store.size) if isinstance(store, ImageFiles) else store.shape[-3:]
         self.shape = (stored[0], config.image_size or stored[1], config.image_size or stored[2])
         if before_decoding:
             before_decoding(self)
@@ -140,11 +143,13 @@ def crop_and_flip(pixels: Tensor, moves: Tensor, padding: int) -> Tensor:
     return padded.gather(2, source.view(count, 1, -1).expand(-1, channels, -1)).view(pixels.shape)
 
 
-def _read(config: DataConfig) -> tuple[list[str], dict[str, Split]]:
+def _read(config: DataConfig, code: Code | None) -> tuple[list[str], dict[str, Split]]:
     parts: dict[str, Any]
     if config.name == "folder":
         assert config.image_size is not None
         classes, parts = scan(Path(config.root), config.image_size, config.legacy)
+    elif config.name == CUSTOM:
+        classes, parts = read_custom(config, require(code, "data"))
     elif config.name == "digits":
         classes, parts = list("0123456789"), {"train": read_digits()}
     else:
@@ -156,7 +161,7 @@ def _read(config: DataConfig) -> tuple[list[str], dict[str, Split]]:
 
 def stored_side(config: DataConfig) -> int:
     """The side of an image when it is cropped, which is before a standard set's is resized."""
-    if config.name == "folder":
+    if config.name in USERS_DATA:
         assert config.image_size is not None
         return config.image_size
     return 8 if config.name == "digits" else STANDARD[config.name].side

@@ -9,12 +9,14 @@ from typing import Any
 from torchfw.training.config.document import read_document
 from torchfw.training.config.legacy import was_saved_by_torchfw
 from torchfw.training.config.schema import Config, load_config, require_same
+from torchfw.training.custom.code import Code, blame
 from torchfw.training.errors import DeadEnd, Interrupted, UserError
 from torchfw.training.run import storage
 from torchfw.training.run.console import Console
 from torchfw.training.run.finetune.source import read_source
 from torchfw.training.run.finetune.start import start_from, with_image_size
 from torchfw.training.run.logs import Logs, hyperparameter_columns, hyperparameters
+from torchfw.training.run.preflight import check_code
 from torchfw.training.run.storage import CHECKPOINT, CONFIG, PREVIOUS, SUMMARY, shell_word
 from torchfw.training.run.trainer import Trainer
 from torchfw.training.run.world import World, join_world
@@ -23,7 +25,11 @@ RUNS = Path("runs")
 
 
 def train_command(
-    source: str | None, overrides: list[str], out: Path | None = None, resume: bool = False
+    source: str | None,
+    overrides: list[str],
+    out: Path | None = None,
+    resume: bool = False,
+    code: Code | None = None,
 ) -> None:
     name = Path(source or "digits").stem
     legacy = False
@@ -35,8 +41,9 @@ def train_command(
             source = source or str(out / CONFIG)
             legacy = load_config(out / CONFIG).data.legacy
     config = load_config(source or "digits", overrides, legacy)
+    check_code([config], code)
     with join_world(config.train.device) as world:
-        train(config, world, out or (lambda: _new_folder(name)), resume)
+        train(config, world, out or (lambda: _new_folder(name)), resume, code=code)
 
 
 def train(
@@ -45,13 +52,14 @@ def train(
     out: Path | Callable[[], Path],
     resume: bool,
     in_sweep: bool = False,
+    code: Code | None = None,
 ) -> None:
     """Carry a run to its end. `out` is its folder, or a function that makes one."""
     begun = out if resume and isinstance(out, Path) and storage.has_progress(out) else None
     # Trials that join a sweep of release 0.1.0 may do whatever its others did.
     preflight = not (begun or (in_sweep and config.data.legacy))
     # First, so that a faulty setup leaves no folder.
-    trainer, notes = _set_up(config, world, begun, preflight)
+    trainer, notes = _set_up(config, world, begun, preflight, code)
     console = Console(trainer)
     folder = out if isinstance(out, Path) else world.on_first(out)
     with ExitStack() as stack:
@@ -64,7 +72,7 @@ def train(
                 trainer.load_state_dict(checkpoint)
             console.opening(folder, resume, notes)
             stoppable = on_stop_signal(lambda number: _ask_to_stop(trainer, number))
-            with _advice(folder, world), stoppable, console.progress_bar():
+            with _advice(folder, trainer), blame(code), stoppable, console.progress_bar():
                 world.on_first(lambda: _start_logs(trainer, folder, checkpoint, in_sweep))
                 _fit(trainer, folder, console)
                 summary = world.on_first(lambda: _finish(trainer, folder))
@@ -72,16 +80,16 @@ def train(
 
 
 def _set_up(
-    config: Config, world: World, begun: Path | None, preflight: bool
+    config: Config, world: World, begun: Path | None, preflight: bool, code: Code | None
 ) -> tuple[Trainer, list[str]]:
     """A trainer, and what to say of `model.weights`. A run that has `begun` does not read them."""
     if not config.model.weights:
-        return Trainer(config, world, preflight), []
+        return Trainer(config, world, preflight, code), []
     if begun:
         side = load_config(begun / CONFIG).data.image_size if (begun / CONFIG).exists() else None
-        return Trainer(with_image_size(config, side), world, preflight), []
+        return Trainer(with_image_size(config, side), world, preflight, code), []
     source = read_source(config.model, world)
-    trainer = Trainer(with_image_size(config, source.side), world, preflight)
+    trainer = Trainer(with_image_size(config, source.side), world, preflight, code)
     return trainer, start_from(source, trainer.config, trainer.model, trainer.data)
 
 
@@ -103,7 +111,7 @@ def _fit(trainer: Trainer, folder: Path, console: Console) -> None:
             raise Interrupted(
                 trainer.signal or signal.SIGTERM,
                 f"Stopped and saved at step {progress.step} of {trainer.total_steps}. "
-                f"To go on: {_resume_command(folder, trainer.world)}",
+                f"To go on: {resume_command(folder, trainer.code, trainer.world.size)}",
             )
 
 
@@ -172,7 +180,7 @@ def _finish(trainer: Trainer, folder: Path) -> dict[str, Any]:
 
 
 @contextmanager
-def _advice(folder: Path, world: World) -> Iterator[None]:
+def _advice(folder: Path, trainer: Trainer) -> Iterator[None]:
     """Add to a failure what is left of the run, and what to do next."""
     try:
         yield
@@ -182,7 +190,9 @@ def _advice(folder: Path, world: World) -> Iterator[None]:
         if isinstance(error, DeadEnd):
             remedy = f"{error.remedy}, and start a new run"
         else:
-            remedy = f"once that is mended: {_resume_command(folder, world)}"
+            remedy = (
+                f"once that is mended: {resume_command(folder, trainer.code, trainer.world.size)}"
+            )
         raise UserError(f"{error}; {state}; {remedy}") from None
 
 
@@ -204,9 +214,10 @@ def on_stop_signal(handle: Callable[[int], None]) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def _resume_command(folder: Path, world: World) -> str:
-    launcher = f"torchrun --nproc-per-node {world.size} -m " if world.size > 1 else ""
-    return f"{launcher}torchfw train --out {shell_word(folder)} --resume"
+def resume_command(folder: Path, code: Code | None, processes: int = 1) -> str:
+    launcher = f"torchrun --nproc-per-node {processes} -m " if processes > 1 else ""
+    flag = f" --code {shell_word(code.name)}" if code else ""
+    return f"{launcher}torchfw train --out {shell_word(folder)} --resume{flag}"
 
 
 def _numbered(name: str, number: int) -> Path:

@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from torchfw.training.config.schema import describe
+from torchfw.training.config.schema import USERS_DATA, describe
 from torchfw.training.run.storage import shell_word
 from torchfw.training.run.trainer import Trainer
 
@@ -43,7 +43,7 @@ class Console:
         where = f"{world.device}" + (f", {world.size} processes" if world.size > 1 else "")
         self.say(f"Training {config.model.name} ({size:,} parameters) by {method}, on {where}")
         shown = [*data.classes[:3], *["..."] * (len(data.classes) > 3)]
-        names = f" ({', '.join(shown)})" if config.data.name == "folder" else ""
+        names = f" ({', '.join(shown)})" if config.data.name in USERS_DATA else ""
         self.say(
             f"Data: {config.data.name}, {len(data.classes)} classes{names}; "
             f"{len(data.train):,} training, "

@@ -1,23 +1,24 @@
 """What must be stored beside a model's weights, and the one way from that back to a network."""
 
-import math
 from typing import Annotated, Any, Self
 
 import torch
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 from torch import Tensor, nn
 
-from torchfw.training.config.schema import OWN_MODELS, DataConfig, ModelConfig
+from torchfw.training.config.schema import CUSTOM, OWN_MODELS, DataConfig, ModelConfig
+from torchfw.training.custom.code import Code
 from torchfw.training.data.splits import stored_side
+from torchfw.training.errors import CodeError
 from torchfw.training.run.models import build_model
 
 # The other keys of a config's `model` say how training began, which a finished model forgets.
-_ARCHITECTURE = ("name", "channels", "hidden", "blocks")
+_ARCHITECTURE = ("name", "channels", "hidden", "blocks", "options")
 _Side = Annotated[int, Field(gt=0, le=4096)]
 
 
 class Description(BaseModel):
-    """Plain data, which may come from anyone's file. It can name only built-in networks."""
+    """Plain data, which may come from anyone's file. It names no file, module or function."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
@@ -29,6 +30,7 @@ class Description(BaseModel):
     mean: list[float]  # for each channel, in grey levels from 0 to 255
     std: list[Annotated[float, Field(gt=0)]]
     pixel_range: tuple[float, float] | None = None
+    code_digest: str | None = None  # of the user's code that built the network
 
     @field_validator("model")
     @classmethod
@@ -42,18 +44,21 @@ class Description(BaseModel):
         return self
 
     @classmethod
-    def of_run(cls, settings: dict[str, Any], data: dict[str, Any]) -> Self:
-        """From the `settings` and `data` of a checkpoint."""
+    def of_run(
+        cls, settings: dict[str, Any], data: dict[str, Any], code_digest: str | None = None
+    ) -> Self:
+        """From these entries of a checkpoint."""
         name, size = settings["data.name"], settings["data.image_size"]
         return cls(
             model={k.removeprefix("model."): v for k, v in settings.items() if k[:6] == "model."},
             data=name,
             side=stored_side(DataConfig(name=name, image_size=size)) if size else data["shape"][1],
             pixel_range=data.get("pixel_range"),
+            code_digest=code_digest if settings["model.name"] == CUSTOM else None,
             **{key: data[key] for key in ("classes", "shape", "mean", "std")},
         )
 
-    def rebuild(self, state: dict[str, Tensor]) -> nn.Module:
+    def rebuild(self, state: dict[str, Tensor], code: Code | None = None) -> nn.Module:
         """The network with these weights, in eval mode. If they do not fit, a `ValueError`."""
         config = ModelConfig.model_validate(self.model)
         with torch.random.fork_rng(devices=[]):  # Loading must not change the caller's draws.
@@ -68,13 +73,26 @@ class Description(BaseModel):
                     raise ValueError("it describes more layers than it has weights for")
                 with torch.device("meta"):
                     _require_fit(build_model(config, self.shape, len(self.classes)), state)
-            network = build_model(config, self.shape, len(self.classes))
+            network = build_model(config, self.shape, len(self.classes), code)
+        if code and config.name == CUSTOM:
+            code.warn_if_changed(self.code_digest, "the model was trained")
+            require_same_network(network, state, code)
         _require_fit(network, state)
         network.load_state_dict(state)
         for name, tensor in network.state_dict().items():
-            if not math.isfinite(tensor.abs().max()):
+            if not tensor.isfinite().all():
                 raise ValueError(f"{name} holds NaN or inf")
         return network.eval()
+
+
+def require_same_network(network: nn.Module, state: dict[str, Tensor], code: Code) -> None:
+    try:
+        _require_fit(network, state)
+    except ValueError as error:
+        raise CodeError(
+            f"{code.name} does not build the network that was trained ({error}); "
+            "pass the code as it was then"
+        ) from None
 
 
 def _require_fit(network: nn.Module, state: dict[str, Tensor]) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfw.training.config.schema import OWN_MODELS, ModelConfig
+from torchfw.training.config.schema import CUSTOM, OWN_MODELS, ModelConfig
 from torchfw.training.data.splits import Data, Split
 from torchfw.training.errors import UserError
 
@@ -24,7 +24,8 @@ class Inputs(Data):
     def normalize_for(self, model: ModelConfig) -> None:
         """Follow `model.mean` and `model.std`, if they are set."""
         if model.mean and model.std:
-            if model.name in OWN_MODELS and max(len(model.mean), len(model.std)) > self.shape[0]:
+            is_built_to_shape = model.name in (*OWN_MODELS, CUSTOM)
+            if is_built_to_shape and max(len(model.mean), len(model.std)) > self.shape[0]:
                 raise UserError("model.mean, model.std: these images are grey; give one of each")
             self.normalize_by([255 * x for x in model.mean], [255 * x for x in model.std])
 

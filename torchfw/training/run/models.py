@@ -1,4 +1,4 @@
-"""The built-in classifiers, and torchvision's by name."""
+"""The built-in classifiers, torchvision's by name, and the user's own."""
 
 import math
 from collections import OrderedDict
@@ -7,15 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfw.training.config.schema import ModelConfig
+from torchfw.training.config.schema import CUSTOM, ModelConfig
+from torchfw.training.custom.code import Code, require
 from torchfw.training.errors import UserError
+from torchfw.training.run.custom_model import build_custom
 from torchfw.training.run.freezing import freeze
 
 Shape = tuple[int, int, int]  # channels, height, width
 Layers = dict[str, nn.Module]
 
 
-def build_model(config: ModelConfig, shape: Shape, classes: int) -> nn.Module:
+def build_model(
+    config: ModelConfig, shape: Shape, classes: int, code: Code | None = None
+) -> nn.Module:
     match config.name:
         case "linear":
             model = _sequence(_dense(math.prod(shape), [], classes))
@@ -25,13 +29,17 @@ def build_model(config: ModelConfig, shape: Shape, classes: int) -> nn.Module:
             model = _cnn(shape, config.channels, config.hidden, classes)
         case "resnet":
             model = _resnet(shape[0], config.channels, config.blocks, classes)
+        case "custom":
+            model = build_custom(require(code, "model"), shape, classes, config.options)
         case _:
             model = _torchvision(config.name, shape, classes)
     with torch.no_grad():
         for weight in model.parameters():
-            if weight.ndim > 1:
+            if weight.ndim > 1 and weight.requires_grad:
                 weight.mul_(config.init_scale)
     freeze(model, config.freeze)
+    if config.name == CUSTOM:  # Its forward pass may rely on the usual layout.
+        return model
     # Convolution and pooling run much faster in this layout, on a CPU too.
     return model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 

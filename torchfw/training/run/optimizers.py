@@ -127,5 +127,7 @@ class MuonAndAdamW:
 
 
 def _as_matrix(tensor: Tensor) -> Tensor:
-    # Kernels are channels_last. The order of the columns makes no difference to Muon.
-    return (tensor.permute(0, 2, 3, 1) if tensor.ndim == 4 else tensor).view(len(tensor), -1)
+    # Kernels may be channels_last. The order of the columns makes no difference to Muon.
+    if tensor.ndim == 4 and tensor.is_contiguous(memory_format=torch.channels_last):
+        tensor = tensor.permute(0, 2, 3, 1)
+    return tensor.view(len(tensor), -1)

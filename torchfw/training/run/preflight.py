@@ -12,7 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from torchfw.training.config.schema import Config
+from torchfw.training.config.schema import CUSTOM, USERS_DATA, Config
+from torchfw.training.custom.code import Code, require
 from torchfw.training.data.splits import Data, stored_side
 from torchfw.training.errors import UserError
 from torchfw.training.run.freezing import is_frozen, live_batch_norms
@@ -23,12 +24,8 @@ from torchfw.training.run.world import World
 def check_settings(config: Config) -> None:
     """What the config shows by itself."""
     data, train = config.data, config.train
-    is_sized = data.name != "folder" or data.image_size  # If not, model.weights will decide.
-    if is_sized and data.crop >= (side := stored_side(data)):
-        raise UserError(
-            f"data.crop: a shift of {data.crop} pixels can leave nothing of a {side}×{side} image; "
-            f"it is the padding and not the size of the crop, so try {max(1, side // 8)}"
-        )
+    if data.name not in USERS_DATA or data.image_size:  # If not, the weights or images decide.
+        _check_crop(data.crop, stored_side(data))
     if train.warmup_epochs > train.epochs:
         raise UserError(
             f"train.warmup_epochs: {train.warmup_epochs:g} is longer than the run "
@@ -36,13 +33,34 @@ def check_settings(config: Config) -> None:
         )
 
 
-def check_fit(config: Config, world: World, data: Data) -> None:
-    """What shows once the images are counted, before any is decoded."""
+def check_code(configs: list[Config], code: Code | None) -> None:
+    """The user's code must be named if any of the configs needs it, and only then."""
+    parts = dict.fromkeys(part for config in configs for part in config.custom_parts())
+    for part in parts:
+        require(code, part)
+    if code and not parts:
+        raise UserError(
+            f"--code: nothing would use {code.name}; add model.name=custom or data.name=custom"
+        )
+
+
+def _check_crop(crop: int, side: int) -> None:
+    if crop >= side:
+        raise UserError(
+            f"data.crop: a shift of {crop} pixels can leave nothing of a {side}×{side} image; "
+            f"it is the padding and not the size of the crop, so try {max(1, side // 8)}"
+        )
+
+
+def check_fit(config: Config, world: World, code: Code | None, data: Data) -> None:
+    """What shows once the images are counted, before any of a folder's is decoded."""
+    if config.data.name == CUSTOM:
+        _check_crop(config.data.crop, data.shape[1])
     batch = min(config.data.batch_size, len(data.train))
     share = batch // world.size
     if config.data.image_size:
         _check_memory(config, world, data, max(share, 1))
-    if share < 2 and live_batch_norms(_outline(config, data)):
+    if share < 2 and live_batch_norms(_outline(config, data, code)):
         key = "data.batch_size"
         if batch < config.data.batch_size:
             key = "data.subset" if batch == config.data.subset else "data.root"
@@ -59,7 +77,7 @@ def _check_memory(config: Config, world: World, data: Data, batch: int) -> None:
     # An accelerator reports its own lack of memory; the host holds only the bytes of a batch.
     is_host = world.device.type == "cpu"
     needed = batch * math.prod(data.shape) * (4 if is_host else 1)
-    if is_host and needed <= memory:
+    if is_host and needed <= memory and config.model.name != CUSTOM:
         needed = max(needed, _step_bytes(config, data, batch))
     if needed > memory:
         side = config.data.image_size
@@ -90,8 +108,10 @@ def _step_bytes(config: Config, data: Data, batch: int) -> int:
     return weights + max(gradients, width * batch * sum(x.numel() for x in inputs.values()))
 
 
-def _outline(config: Config, data: Data) -> nn.Module:
+def _outline(config: Config, data: Data, code: Code | None = None) -> nn.Module:
     """The model with shapes and no values, which takes no memory."""
+    if config.model.name == CUSTOM:  # The user's code may need the values.
+        return build_model(config.model, data.shape, len(data.classes), code).to("meta")
     try:
         with torch.device("meta"):
             return build_model(config.model, data.shape, len(data.classes))

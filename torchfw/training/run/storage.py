@@ -170,7 +170,7 @@ def load_checkpoint(folder: Path) -> dict[str, Any] | None:
     return state | {"settings": with_legacy_key(state["settings"])}
 
 
-def shell_word(path: Path) -> str:
+def shell_word(path: Path | str) -> str:
     """A path as it must be typed in a command."""
     text = os.path.join(".", path) if str(path).startswith("-") else str(path)
     return subprocess.list2cmdline([text]) if os.name == "nt" else shlex.quote(text)

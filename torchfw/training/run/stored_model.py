@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from torch import Tensor
 
 from torchfw.compress import packed_file
-from torchfw.training.errors import UserError
+from torchfw.training.errors import CodeError, UserError
 from torchfw.training.run import storage
 from torchfw.training.run.description import Description
 from torchfw.training.run.preflight import total_memory
@@ -33,7 +33,9 @@ def read_model(path: Path) -> tuple[dict[str, Tensor], Description]:
         raise ModelError(str(error)) from None
     with naming_faults(path):
         if path.is_dir() or path.suffix == ".pt":
-            return state, Description.of_run(record["settings"], record["data"])
+            return state, Description.of_run(
+                record["settings"], record["data"], record.get("code_digest")
+            )
         return state, Description.model_validate(record)
 
 
@@ -43,6 +45,8 @@ def naming_faults(path: Path) -> Iterator[None]:
     try:
         yield
         return
+    except CodeError:
+        raise
     except ValidationError as errors:
         first = errors.errors()[0]
         reason = f"{'.'.join(map(str, first['loc'])) or 'description'}: {first['msg']:.200}"
@@ -80,7 +84,7 @@ def _read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
         hint = f"did you mean {inside.parent}?" if inside else _MODELS
         raise UserError(f"{run} has no {storage.CHECKPOINT}; {hint}")
     if not (run / storage.SUMMARY).exists():
-        warnings.warn(f"{run} is not a finished run; using its latest checkpoint", stacklevel=5)
+        warnings.warn(f"{run} is not a finished run; using its latest checkpoint", stacklevel=6)
     if path.is_dir() or path.name == storage.CHECKPOINT:
         return checkpoint["model"], checkpoint
     return _read_pruned(path), checkpoint

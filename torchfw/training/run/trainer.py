@@ -17,9 +17,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchfw.monitor import log_optimizer
-from torchfw.training.config.schema import Config
+from torchfw.training.config.schema import CUSTOM, Config
+from torchfw.training.custom.code import Code, blame
 from torchfw.training.data.splits import derive_seed
 from torchfw.training.errors import DeadEnd, UserError
+from torchfw.training.run.description import require_same_network
 from torchfw.training.run.freezing import set_training_mode
 from torchfw.training.run.gradual_pruning import GradualPruner
 from torchfw.training.run.inputs import Inputs
@@ -43,16 +45,19 @@ class Progress:
 
 
 class Trainer:
-    def __init__(self, config: Config, world: World, preflight: bool = False) -> None:
+    def __init__(
+        self, config: Config, world: World, preflight: bool = False, code: Code | None = None
+    ) -> None:
         """`preflight` refuses settings that cannot be meant, which is for a new run.
 
         It does not read `model.weights`, which a stored run must outlive: `command.train` does.
         """
         self.config, self.world = config, world
+        self.code = code if config.custom_parts() else None
         if preflight:
             check_settings(config)
-        check = partial(check_fit, config, world) if preflight else None
-        self.data = data = Inputs(config.data, world.device, before_decoding=check)
+        check = partial(check_fit, config, world, code) if preflight else None
+        self.data = data = Inputs(config.data, world.device, before_decoding=check, code=code)
         data.normalize_for(config.model)
         # Batch norm needs two images on each rank, so a last batch with fewer is left out.
         self.batches = data.in_order(data.train, smallest=2 * world.size)
@@ -64,7 +69,7 @@ class Trainer:
         self.gap_split = data.train[: sum(map(len, gap_batches))]
 
         torch.manual_seed(config.seed)
-        self.model = build_model(config.model, data.shape, len(data.classes)).to(world.device)
+        self.model = build_model(config.model, data.shape, len(data.classes), code).to(world.device)
         self.weights = list(self.model.parameters())
         self.optimizer = build_optimizer(config.optimizer, self.model)
         self.base_lrs = [group["lr"] for group in self.optimizer.param_groups]
@@ -103,7 +108,8 @@ class Trainer:
             set_training_mode(self.model)
             for batch, (inputs, labels) in zip(batches, loaded, strict=True):
                 try:
-                    self._step(inputs, labels, len(batch))
+                    with blame(self.code):
+                        self._step(inputs, labels, len(batch))
                 except ValueError as error:  # Such as a set that does not fit its tensor
                     raise DeadEnd(f"step {progress.step + 1} failed: {error}") from error
                 ends_epoch = progress.step % per_epoch == 0
@@ -195,7 +201,8 @@ class Trainer:
         """Raise unless the present state is worth saving."""
         self._require_finite("the loss", self.progress.window[0].item())
         for name, tensor in self.model.state_dict().items():
-            self._require_finite(name, tensor.abs().max().item())
+            if tensor.is_floating_point() and tensor.numel():
+                self._require_finite(name, tensor.abs().max().item())
 
     def _require_finite(self, what: str, value: float) -> None:
         if not math.isfinite(value):
@@ -205,14 +212,24 @@ class Trainer:
             )
 
     def state_dict(self) -> dict[str, Any]:
-        return {
+        state = {
             "model": dict(self.model.state_dict()),
             "optimizer": self.optimizer.state_dict(),
             "progress": asdict(self.progress),
             "settings": self.config.settings(),
             "data": self.data.description(),
             "steps_per_epoch": len(self.batches),
-        } | ({"masks": self.pruner.masks} if self.pruner else {})
+        }
+        if self.pruner:
+            state["masks"] = self.pruner.masks
+        if self.code:
+            state["code_digest"] = self.code.digest
+            state["trained"] = self._trained()
+        return state
+
+    def _trained(self) -> list[str]:
+        """The optimizer's state is matched to these by position."""
+        return [name for name, weight in self.model.named_parameters() if weight.requires_grad]
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.load_model(state)
@@ -220,12 +237,19 @@ class Trainer:
             raise UserError(
                 "resume with as many processes as before: these divide the epoch otherwise"
             )
+        if self.code and state.get("trained") != self._trained():
+            raise UserError(
+                f"{self.code.name} trains other tensors than before, or defines them in another "
+                "order; undo the change, or start again with another --out"
+            )
         self.optimizer.load_state_dict(state["optimizer"])
         self.progress = Progress(**state["progress"])
         if self.pruner:
             self.pruner.load(state["masks"])
 
     def load_model(self, state: dict[str, Any]) -> None:
+        if self.code:
+            self.code.warn_if_changed(state.get("code_digest"), "the checkpoint")
         self.data.restore(state["data"])
         for key, now in self.data.description().items():
             if now != (before := state["data"].get(key)):
@@ -233,4 +257,6 @@ class Trainer:
                     f"the data has changed since the checkpoint ({key} was {before}, now {now}); "
                     "restore it, or start again with another --out"
                 )
+        if self.code and self.config.model.name == CUSTOM:
+            require_same_network(self.model, state["model"], self.code)
         self.model.load_state_dict(state["model"])

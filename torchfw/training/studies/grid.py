@@ -16,7 +16,7 @@ from pydantic import Field
 
 from torchfw.training.config.document import Document
 from torchfw.training.config.fields import Natural, Section, listed, validate
-from torchfw.training.config.schema import Config, describe, to_config
+from torchfw.training.config.schema import USERS_DATA, Config, describe, to_config
 from torchfw.training.errors import UserError
 from torchfw.training.studies.ranking import Criterion, Measure, PruneConfig
 
@@ -115,7 +115,7 @@ def _apply(document: Document, changes: dict[str, Any]) -> Config:
         trial.set(key, changes[key], places.get(f"sweep.grid.{key}", places["sweep"]))
     with warnings.catch_warnings(action="ignore"):
         config = to_config(trial)
-    if config.data.val_fraction == 0 and config.data.name != "folder":
+    if config.data.val_fraction == 0 and config.data.name not in USERS_DATA:
         raise trial.error(
             "data.val_fraction", "a sweep selects on validation images; set it above 0"
         )

@@ -8,8 +8,10 @@ import torch
 
 from torchfw.compress.pruning import prune
 from torchfw.training.config.schema import load_config, require_same
+from torchfw.training.custom.code import Code
 from torchfw.training.errors import UserError
 from torchfw.training.run import storage
+from torchfw.training.run.command import resume_command
 from torchfw.training.run.description import Description
 from torchfw.training.run.measure import evaluate
 from torchfw.training.run.trainer import Trainer
@@ -31,11 +33,12 @@ def prune_command(
     split: str,
     calibration: int | None = None,
     root: Path | None = None,
+    code: Code | None = None,
 ) -> None:
     if not (folder / storage.CONFIG).is_file():
         raise UserError(f"{folder} is not a run folder: it has no {storage.CONFIG}")
     with storage.claim(folder):
-        trainer = _finished_trainer(folder, root)
+        trainer, description = _finished_trainer(folder, root, code)
         data, world = trainer.data, trainer.world
         scored = getattr(data, split)
         if not len(scored):
@@ -47,7 +50,6 @@ def prune_command(
         sample = data.train[:calibration]
         batches = data.in_order(sample, smallest=2)
         accuracy, rows, notes = f"{split}_accuracy", [], []
-        description = Description.of_run(trainer.config.settings(), data.description())
         (folder / RESULTS).parent.mkdir(exist_ok=True)
         for sparsity in sparsities:
             torch.manual_seed(trainer.config.seed)  # Dropout is on while batch norm recalibrates.
@@ -100,10 +102,12 @@ def read_results(folder: Path) -> list[dict[str, Any]]:
     return storage.read_json(folder / RESULTS, "results")["results"]
 
 
-def _finished_trainer(folder: Path, root: Path | None) -> Trainer:
+def _finished_trainer(
+    folder: Path, root: Path | None, code: Code | None
+) -> tuple[Trainer, Description]:
     checkpoint = storage.load_checkpoint(folder)
     if not (folder / storage.SUMMARY).exists():
-        command = f"torchfw train --out {storage.shell_word(folder)} --resume"
+        command = resume_command(folder, code)
         raise UserError(f"{folder} is not a finished run; finish it with: {command}")
     if checkpoint is None:
         raise UserError(f"{folder} has no {storage.CHECKPOINT}, so there are no weights to prune")
@@ -115,6 +119,7 @@ def _finished_trainer(folder: Path, root: Path | None) -> Trainer:
         device = choose_device(config.train.device)
     except UserError:  # Trained on another machine
         device = choose_device("auto")
-    trainer = Trainer(config, World(device))
+    trainer = Trainer(config, World(device), code=code)
     trainer.load_model(checkpoint)
-    return trainer
+    digest = checkpoint.get("code_digest")
+    return trainer, Description.of_run(config.settings(), trainer.data.description(), digest)

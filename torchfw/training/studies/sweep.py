@@ -10,11 +10,13 @@ from tqdm import tqdm
 from torchfw.training.config import legacy
 from torchfw.training.config.document import read_document
 from torchfw.training.config.schema import Config, require_same
+from torchfw.training.custom.code import Code
+from torchfw.training.custom.sources import digest
 from torchfw.training.errors import Interrupted, UserError
 from torchfw.training.run import storage
 from torchfw.training.run.command import RUNS, on_stop_signal
 from torchfw.training.run.logs import EVENTS, Events, hyperparameter_columns
-from torchfw.training.run.preflight import check_settings
+from torchfw.training.run.preflight import check_code, check_settings
 from torchfw.training.run.world import is_under_torchrun
 from torchfw.training.studies.grid import Trial, criterion_of, plan
 from torchfw.training.studies.labels import differing_keys, short_labels
@@ -27,7 +29,11 @@ MANIFEST, BEST = "sweep.json", "best.yaml"
 
 
 def sweep_command(
-    source: str, overrides: list[str], out: Path | None = None, jobs: int | None = None
+    source: str,
+    overrides: list[str],
+    out: Path | None = None,
+    jobs: int | None = None,
+    code: Code | None = None,
 ) -> None:
     if is_under_torchrun():
         raise UserError("a sweep starts its own processes; run it without torchrun, with --jobs")
@@ -38,17 +44,20 @@ def sweep_command(
     (base, trials), criterion = plan(document), criterion_of(document)
     first_seed = trials[0].config.seed
     configs = {t.setting: t.config for t in trials if t.config.seed == first_seed}
+    check_code(list(configs.values()), code)
     for config in configs.values():
         if not config.data.legacy:
             check_settings(config)
     names = dict(zip(configs, short_labels(list(configs.values())), strict=True))
     with storage.claim(folder):
-        _open(folder, base, trials)
-        failures = _train(folder, trials, names, criterion, jobs)
+        record = _open(folder, base, trials, code)
+        failures = _train(folder, trials, names, criterion, jobs, code)
+        if code:  # Each trial reads the files anew.
+            code.warn_if_changed(digest(code.files), "this command began")
         ranking = _rank(folder, trials, names, criterion, failures)
         # A setting that failed on some seeds must not win on its lucky ones.
         best = next((row for row in ranking if row["complete"]), None)
-        record = {"base": _fixed(base), "rank_by": criterion.name, "best": best and best["folder"]}
+        record |= {"rank_by": criterion.name, "best": best and best["folder"]}
         record |= {"prune": criterion.prune and criterion.prune.model_dump()}
         storage.write_json(folder / MANIFEST, record | {"ranking": ranking, "failures": failures})
         if best is None:
@@ -81,22 +90,37 @@ def _started_with(folder: Path) -> dict[str, Any]:
     return legacy.with_legacy_key(base)
 
 
-def _open(folder: Path, base: Config, trials: list[Trial]) -> None:
-    """Start or take up a sweep folder. The `sweep` block may change, and nothing else."""
+def _open(folder: Path, base: Config, trials: list[Trial], code: Code | None) -> dict[str, Any]:
+    """Start or take up a sweep folder, and return what its manifest must keep.
+
+    The `sweep` block may change, and nothing else.
+    """
+    record: dict[str, Any] = {"base": _fixed(base)}
+    if code:
+        record["code_digest"] = code.digest
     if storage.is_unused(folder):
-        storage.write_json(folder / MANIFEST, {"base": _fixed(base)})
+        storage.write_json(folder / MANIFEST, record)
     elif not (folder / MANIFEST).exists():
         raise UserError(f"{folder} is not empty, and is not a sweep; choose another --out")
     require_same(_started_with(folder), _fixed(base), folder)
+    if code:
+        record["code_digest"] = storage.read_json(folder / MANIFEST).get("code_digest", code.digest)
+        code.warn_if_changed(record["code_digest"], "the sweep's first trials")
     for stale in list(folder.glob(EVENTS)):
         stale.unlink()
     events = Events(folder)
     events.add(hyperparameter_columns(first=differing_keys([trial.config for trial in trials])))
     events.flush()
+    return record
 
 
 def _train(
-    folder: Path, trials: list[Trial], names: dict[str, str], criterion: Criterion, jobs: int | None
+    folder: Path,
+    trials: list[Trial],
+    names: dict[str, str],
+    criterion: Criterion,
+    jobs: int | None,
+    code: Code | None,
 ) -> dict[str, str]:
     """Run the trials that have not finished, and return the reason for each failure."""
     todo = [trial for trial in trials if not criterion.is_ready(folder / trial.path)]
@@ -108,7 +132,7 @@ def _train(
     with (
         on_stop_signal(_stop),
         tqdm(total=total, initial=done, unit="trial", leave=False, disable=None) as bar,
-        closing(run_trials(folder, todo, jobs, criterion.prune)) as ended,
+        closing(run_trials(folder, todo, jobs, criterion.prune, code)) as ended,
     ):
         for count, (trial, failure) in enumerate(ended, start=done + 1):
             if failure:

@@ -16,6 +16,7 @@ from typing import Any
 import torch
 
 from torchfw.training.config.schema import Config
+from torchfw.training.custom.code import Code, blame
 from torchfw.training.errors import FolderBusy, Interrupted, UserError
 from torchfw.training.run.command import train
 from torchfw.training.run.world import join_world
@@ -24,6 +25,7 @@ from torchfw.training.studies.prune import prune_command
 from torchfw.training.studies.ranking import PruneConfig
 
 _WARNING = "torchfw: warning: "
+_SAFE_PATH = "PYTHONSAFEPATH"
 _MAX_HANDLES = 60  # Windows waits on at most 63 at once.
 
 
@@ -32,7 +34,11 @@ def log_path(folder: Path, trial: Trial) -> Path:
 
 
 def run_trials(
-    folder: Path, trials: list[Trial], jobs: int | None, prune: PruneConfig | None = None
+    folder: Path,
+    trials: list[Trial],
+    jobs: int | None,
+    prune: PruneConfig | None = None,
+    code: Code | None = None,
 ) -> Generator[tuple[Trial, str | None], None, None]:
     """Yield each trial as it ends, with the reason if it failed, and pass its warnings on."""
     cores = (
@@ -54,9 +60,11 @@ def run_trials(
                 # A trial saves and stops when its pipe closes, as it also does if this process
                 # dies. Process.terminate would not let it save on Windows.
                 its_end, pipe = context.Pipe(duplex=False)
-                arguments = (trial.config, folder / trial.path, prune, log, threads, its_end)
+                # Each trial imports the user's code for itself: a module cannot be sent.
+                name = code.name if code and trial.config.custom_parts() else None
+                arguments = (trial.config, folder / trial.path, prune, name, log, threads, its_end)
                 process = context.Process(target=_work, args=arguments)
-                process.start()
+                _start(process)
                 running[process.sentinel] = trial, process, pipe
                 its_end.close()
             for sentinel in _wait_for_any(list(running)):
@@ -74,6 +82,17 @@ def run_trials(
             pipe.close()
         for _, process, _ in running.values():
             process.join()
+
+
+def _start(process: Any) -> None:
+    """A new Python would search the current folder first, and take a user's code.py for its own."""
+    before = os.environ.get(_SAFE_PATH)
+    os.environ[_SAFE_PATH] = "1"
+    try:
+        process.start()
+    finally:
+        del os.environ[_SAFE_PATH]
+        os.environ.update({} if before is None else {_SAFE_PATH: before})
 
 
 def _wait_for_any(sentinels: list[Any]) -> list[Any]:
@@ -104,22 +123,31 @@ def _failure(exit_code: int, lines: list[str]) -> str | None:
 
 
 def _work(
-    config: Config, folder: Path, prune: PruneConfig | None, log: Path, threads: int, pipe: Any
+    config: Config,
+    folder: Path,
+    prune: PruneConfig | None,
+    code_name: str | None,
+    log: Path,
+    threads: int,
+    pipe: Any,
 ) -> None:
     sys.stdout = sys.stderr = log.open("a", buffering=1, encoding="utf-8", errors="replace")
     warnings.showwarning = lambda message, *_, **__: print(f"{_WARNING}{message}")
     threading.Thread(target=_stop_when_closed, args=(pipe,), daemon=True).start()
     torch.set_num_threads(threads)
     try:
-        with join_world(config.train.device) as world:
+        code = Code(code_name) if code_name else None
+        with blame(code), join_world(config.train.device) as world:
             while True:
                 try:
-                    train(config, world, folder, resume=True, in_sweep=True)
+                    train(config, world, folder, resume=True, in_sweep=True, code=code)
                     break
                 except FolderBusy:  # A killed sweep's trial is still saving.
                     time.sleep(1)
         if prune and (levels := prune.missing(folder)):
-            prune_command(folder, levels, prune.method, "val", root=Path(config.data.root))
+            root = Path(config.data.root)
+            with blame(code):
+                prune_command(folder, levels, prune.method, "val", root=root, code=code)
     except (UserError, Interrupted, OSError) as error:
         sys.exit(str(error))
 

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from torchfw.training.custom.code import Code
 from torchfw.training.data.files import warn_of_skipped
 from torchfw.training.data.folders import images_by_class
 from torchfw.training.errors import UserError
@@ -22,10 +23,12 @@ from torchfw.training.use.predict import classify, make_room, require_all_read
 _MOST_NAMED, _MOST_COUNTED = 100, 25  # classes in a picture that still has names, and counts
 
 
-def evaluate_command(source: Path, folder: Path, out: Path | None = None) -> None:
+def evaluate_command(
+    source: Path, folder: Path, out: Path | None = None, code: Code | None = None
+) -> None:
     if out and out.suffix.lower() != ".png":
         raise UserError(f"--out: {out} must end in .png")
-    model = load_model(source)
+    model = load_model(source, code=code)
     truth = _true_classes(folder, model.description)
     name = f"confusion-{folder.resolve().name}.png"
     out = out or (source / name if source.is_dir() else source.with_name(f"{source.stem}-{name}"))

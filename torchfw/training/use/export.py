@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfw.training.config.schema import load_config
+from torchfw.training.custom.code import Code
 from torchfw.training.data.splits import Data
 from torchfw.training.data.standard import STANDARD, read_local
 from torchfw.training.errors import UserError
@@ -24,23 +25,25 @@ Function = Callable[[Tensor], Tensor]
 
 
 @torch.no_grad()
-def export_command(source: Path, out: Path, root: Path | None = None, narrow: bool = True) -> None:
+def export_command(
+    source: Path, out: Path, root: Path | None = None, narrow: bool = True, code: Code | None = None
+) -> None:
     if out.suffix.lower() not in (".onnx", ".safetensors"):
         raise UserError(f"--out: {out} must end in .onnx or .safetensors")
     if is_onnx := out.suffix.lower() == ".onnx":
         require_onnx()
     elif not narrow:
         raise UserError("--no-narrow is for .onnx; a packed file always holds the whole layers")
-    model = load_model(source, narrow=False)
+    model = load_model(source, narrow=False, code=code)
     make_room(out)
     narrowed, left_alone = model.narrowed() if narrow else (model, {})
     content = to_onnx(narrowed) if is_onnx else to_packed(model)
-    exported = from_onnx(content) if is_onnx else _from_packed(content)
+    exported = from_onnx(content) if is_onnx else _from_packed(content, code)
     difference = max(_difference(model, exported, count) for count in (1, 5))
     storage.write_file(out, content)
 
     try:
-        data = _data(source, root)
+        data = _data(source, root, code)
         accuracies = [f"{_accuracy(f, model, data):.2%}" for f in (model, exported)]
         notes = []
     except (UserError, OSError) as error:
@@ -57,11 +60,11 @@ def export_command(source: Path, out: Path, root: Path | None = None, narrow: bo
     print(f"Saved in {out}")
 
 
-def _from_packed(content: bytes) -> Function:
+def _from_packed(content: bytes, code: Code | None) -> Function:
     with TemporaryDirectory() as folder:
         path = Path(folder, "model.safetensors")
         path.write_bytes(content)
-        return load_model(path)
+        return load_model(path, code=code)
 
 
 def _difference(model: Classifier, exported: Function, count: int) -> float:
@@ -76,7 +79,7 @@ def _difference(model: Classifier, exported: Function, count: int) -> float:
     return difference
 
 
-def _data(source: Path, root: Path | None) -> Data:
+def _data(source: Path, root: Path | None, code: Code | None) -> Data:
     """The run's data, if it is here and unchanged. An export is no reason for a download."""
     if (run := run_of(source)) is None:
         raise UserError(f"{source} lies in no run folder; try `torchfw evaluate`")
@@ -87,7 +90,7 @@ def _data(source: Path, root: Path | None) -> Data:
         config.name in STANDARD and not read_local(config.name, where)
     ):
         raise UserError(f"it is not in {where}; give --root")
-    data, checkpoint = Data(config, torch.device("cpu")), storage.load_checkpoint(run)
+    data, checkpoint = Data(config, torch.device("cpu"), code=code), storage.load_checkpoint(run)
     assert checkpoint is not None
     # Where weights or the config chose the normalisation, the data's own figures are kept apart.
     before = checkpoint["data"] | checkpoint["data"].get("measured", {})

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from torchfw.training.custom.code import Code
 from torchfw.training.data.files import find_images, warn_of_skipped
 from torchfw.training.data.images import read_image
 from torchfw.training.errors import UserError
@@ -24,10 +25,12 @@ from torchfw.training.use.loading import load_model
 _BATCH_PIXELS = 2**18  # 256 images of 32×32, or 5 of 224×224
 
 
-def predict_command(source: Path, inputs: list[Path], out: Path | None = None) -> None:
+def predict_command(
+    source: Path, inputs: list[Path], out: Path | None = None, code: Code | None = None
+) -> None:
     if out and out.suffix.lower() not in (".csv", ".jsonl"):
         raise UserError(f"--out: {out} must end in .csv or .jsonl")
-    model = load_model(source)
+    model = load_model(source, code=code)
     paths = [image for path in inputs for image in _images(path)]
     if not paths:
         raise UserError(f"found no images in {', '.join(map(str, inputs))}")

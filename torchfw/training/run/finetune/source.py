@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfw.training.config.schema import OWN_MODELS, ModelConfig
+from torchfw.training.config.schema import CUSTOM, OWN_MODELS, ModelConfig
 from torchfw.training.config.weights import is_published
 from torchfw.training.errors import UserError, check_version
 from torchfw.training.run import storage
@@ -64,7 +64,9 @@ def _read(path: Path, model: str) -> Source:
         if isinstance(content, dict) and {"version", "settings", "data", "logs"} <= content.keys():
             return _from_checkpoint(content, path)
     state = files.find_state_dict(content, path)
-    return Source(state) if model in OWN_MODELS else _for_torchvision(state, path, model)
+    if model in (*OWN_MODELS, CUSTOM):
+        return Source(state)
+    return _for_torchvision(state, path, model)
 
 
 def _from_torchfw(path: Path) -> Source:

@@ -2,9 +2,10 @@
 
 import warnings
 
+import torch
 from torch import nn
 
-from torchfw.training.config.schema import FOLDER_IMAGE_SIZE, Config, describe
+from torchfw.training.config.schema import CUSTOM, FOLDER_IMAGE_SIZE, Config, describe
 from torchfw.training.data.splits import stored_side
 from torchfw.training.errors import UserError
 from torchfw.training.run.description import Description
@@ -21,7 +22,7 @@ def with_image_size(config: Config, side: int | None) -> Config:
         return config
     if data.name == "folder":
         side = side or FOLDER_IMAGE_SIZE
-    elif side == stored_side(data):
+    elif data.name != CUSTOM and side == stored_side(data):
         side = None
     return config.model_copy(update={"data": data.model_copy(update={"image_size": side})})
 
@@ -29,14 +30,18 @@ def with_image_size(config: Config, side: int | None) -> Config:
 def start_from(source: Source, config: Config, model: nn.Module, data: Inputs) -> list[str]:
     """Load the weights, feed them as they were fed, and return what the user should be told."""
     classes = class_names(Description.of_run(config.settings(), data.description()))
+    is_custom = config.model.name == CUSTOM
+    example = torch.zeros(2, *data.shape, device=data.device) if is_custom else None
+    head = find_head(model, len(classes), example)
     try:
-        is_head_new, notes = transfer(source, model, classes)
+        is_head_new, notes = transfer(source, model, classes, head)
     except UserError as error:
+        kind = "network" if is_custom else config.model.name
         raise UserError(
-            f"model.weights: {config.model.weights} does not fit this {config.model.name}; "
+            f"model.weights: {config.model.weights} does not fit this {kind}; "
             f"{error}{_differences(source, config, data)}"
         ) from None
-    if is_head_new and is_frozen(model.get_submodule(head := find_head(model))):
+    if head and is_head_new and is_frozen(model.get_submodule(head)):
         warnings.warn(f"model.freeze: the new head ({head}) is frozen at random", stacklevel=1)
     if config.model.init_scale != 1:
         effect = "scales only the new head" if is_head_new else "has no effect"

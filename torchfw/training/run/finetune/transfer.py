@@ -1,5 +1,7 @@
 """Stored tensors into a new network. Only the last layer, the head, may differ."""
 
+from contextlib import ExitStack
+
 import torch
 from torch import Tensor, nn
 
@@ -10,13 +12,27 @@ from torchfw.training.run.finetune.source import Source
 State = dict[str, Tensor]
 
 
-def find_head(model: nn.Module) -> str:
-    return [n for n, m in model.named_modules() if isinstance(m, nn.Linear | nn.Conv2d)][-1]
+def find_head(model: nn.Module, classes: int, example: Tensor | None = None) -> str | None:
+    """The last layer, if it has an output for each class.
+
+    A user's network may define its layers in any order, so an `example` shows which runs last.
+    """
+    names = {m: n for n, m in model.named_modules() if isinstance(m, nn.Linear | nn.Conv2d)}
+    order: list[nn.Module] = list(names)
+    if example is not None:
+        with ExitStack() as hooks, torch.no_grad():
+            for layer in names:
+                hooks.enter_context(layer.register_forward_hook(lambda m, *_: order.append(m)))
+            model.eval()(example)
+    head = next((name for layer, name in names.items() if layer is order[-1]), None)
+    return head if len(model.state_dict().get(f"{head}.weight", ())) == classes else None
 
 
-def transfer(source: Source, model: nn.Module, classes: list[str]) -> tuple[bool, list[str]]:
+def transfer(
+    source: Source, model: nn.Module, classes: list[str], head: str | None
+) -> tuple[bool, list[str]]:
     """Load the weights. Return whether the head is new, and what the user should be told."""
-    own, head = model.state_dict(), find_head(model)
+    own = model.state_dict()
     in_head = [name for name in own if name.rpartition(".")[0] == head]
     # A LightningModule usually keeps its network under this name.
     found = {k if k in own else k.removeprefix("model."): v for k, v in source.state.items()}
@@ -29,11 +45,12 @@ def transfer(source: Source, model: nn.Module, classes: list[str]) -> tuple[bool
     state = {name: own[name] for name in optional + ([] if has_head else in_head)} | state
     _require_fit(state, own, in_head)
 
-    count, before = len(state[in_head[0]]), source.classes
-    reason = None
-    if not has_head:
+    before, reason = source.classes, None
+    if head is None:
+        notes.append("Kept every tensor: the last layer is no Linear or Conv2d over the classes")
+    elif not has_head:
         reason = "the weights have none"
-    elif count != len(classes):
+    elif (count := len(state[in_head[0]])) != len(classes):
         reason = f"the weights have {count:,} classes, and the data has {len(classes):,}"
     elif before is None:
         notes.append(f"Kept the head ({head}): the file names no classes, but has as many")

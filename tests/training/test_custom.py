@@ -199,6 +199,7 @@ def test_a_mistake_is_one_line_and_leaves_no_folder(cli, net, old, new, said):
 def test_mistakes_on_the_command_line(cli, net):
     assert "did you mean 'width'?" in cli.error(*TRAIN, "model.options.widht=3")
     assert "add model.name=custom" in cli.error("train", *CODE)
+    assert "write custom and pass --code" in cli.error("train", "model.name=net.py:Net")
     assert "no .py file" in cli.error("train", "mine.yaml", "--code", "gone.py")
     assert "no module gone" in cli.error("train", "mine.yaml", "--code", "gone")
     assert "data.crop" in cli.error(*TRAIN, "data.crop=6")

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -84,6 +85,10 @@ def _model_name(value: Any) -> str:
     try:
         return choose(value, (*OWN_MODELS, CUSTOM))
     except ValueError:
+        if re.search(r"[.:/]", str(value)):  # As other tools name a file or a function
+            raise ValueError(
+                f"unknown value {value!r}; for your own network, write custom and pass --code FILE"
+            ) from None
         from torchvision import models  # Slow to import, so only when it may be meant.
 
         return choose(value, (*OWN_MODELS, CUSTOM, *models.list_models(models)))

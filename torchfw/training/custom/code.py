@@ -81,9 +81,8 @@ class Code:
     def function(self, role: Role) -> Any:
         function = getattr(self._module, f"build_{role}", None)
         if not callable(function):
-            raise CodeError(
-                f"{role}.name is custom, so {self.name} must define {_FUNCTIONS[role]}; it does not"
-            )
+            where = self.files[0] if self.files else self.name
+            raise CodeError(f"{role}.name is custom, so {where} must define {_FUNCTIONS[role]}")
         return function
 
     def call(self, role: Role, *arguments: Any, options: dict[str, Any]) -> Any:

@@ -16,7 +16,7 @@ import torch
 from timing import fused_sgd, gaussian, generated, print_table, sfw, step_seconds
 
 SETS = {"ℓ2": {"type": "l2"}, "K-sparse 5%": {"type": "k_sparse", "fraction": 0.05}}
-MODELS = [(100, 100_000), (100, 1_000_000), (1000, 10_000), (1000, 100_000)]  # tensors × entries
+MODELS = [(100, 1_000_000), (1000, 10_000)]  # tensors × entries
 
 START = """
 import json, time, torch

@@ -4,11 +4,9 @@ python experiments/speed/matrix.py
 """
 
 import functools
-import inspect
 import statistics
 from collections.abc import Iterator
 from typing import Any
-from unittest import mock
 
 import torch
 from timing import gaussian, generated, print_table, recorded, seconds, sfw, step_seconds
@@ -18,6 +16,7 @@ import torchfw
 
 MATRICES = {
     "8 of 64 × 64": [(64, 64)] * 8,
+    "256 × 256": [(256, 256)],
     "4 of 256 × 256": [(256, 256)] * 4,
     "1024 × 1024": [(1024, 1024)],
     "the MLP's three": [(300, 784), (100, 300), (10, 100)],
@@ -27,15 +26,12 @@ MATRICES = {
 
 def muon_rows() -> Iterator[list[Any]]:
     muon = functools.partial(torch.optim.Muon, lr=0.01)
-    assert "bfloat16()" in inspect.getsource(torch.optim._muon), "Muon no longer casts this way"
     for name, shapes in MATRICES.items():
         weights = [torch.randn(shape) * 0.05 for shape in shapes]
         gradients = generated(weights, gaussian)
         race = [(make, weights, gradients) for make in (muon, sfw({"type": "spectral"}))]
-        stock = step_seconds(*race, rounds=9)
-        with mock.patch.object(torch.Tensor, "bfloat16", torch.Tensor.clone):
-            float32 = step_seconds(*race, rounds=9)
-        yield [name, float32[1] / float32[0], stock[1] / stock[0]]
+        theirs, ours = step_seconds(*race, rounds=9)
+        yield [name, ours / theirs]
 
 
 def quality_rows() -> Iterator[list[Any]]:
@@ -63,8 +59,6 @@ def nuclear_rows() -> Iterator[list[Any]]:
 if __name__ == "__main__":
     torch.manual_seed(0)
     torch.set_num_threads(2)
-    print_table(
-        ["spectral step on", "× Muon in float32", "× Muon as shipped (bfloat16)"], muon_rows()
-    )
+    print_table(["spectral step on", "× Muon"], muon_rows())
     print_table(["nuclear oracle on", "times faster than an SVD"], nuclear_rows())
     print_table(["oracle", "on", "least share of the optimum", "largest norm"], quality_rows())

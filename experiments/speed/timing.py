@@ -12,8 +12,9 @@ from sklearn.datasets import load_digits
 from torch import Tensor
 
 import torchfw
+from torchfw.training.studies.tables import to_markdown
 
-MODELS = ("resnet18", "resnet50", "mobilenet_v3_small")
+MODELS = ("resnet18", "mobilenet_v3_small")
 SGD_OPTIONS = {"lr": 0.01, "momentum": 0.9, "weight_decay": 5e-4}
 Maker = Callable[[list[Tensor]], torch.optim.Optimizer]
 Gradients = list[list[Tensor]]  # for each of a few steps, one for each tensor
@@ -24,8 +25,47 @@ def fused_sgd(params: list[Tensor]) -> torch.optim.Optimizer:
     return torch.optim.SGD(params, **SGD_OPTIONS, fused=True)
 
 
-def sfw(constraint: dict[str, Any], **options: Any) -> Maker:
+def sfw(constraint: Any, **options: Any) -> Maker:
     return functools.partial(torchfw.SFW, **{**SGD_OPTIONS, **options}, constraint=constraint)
+
+
+def projected(constraint: Any) -> Maker:
+    return functools.partial(torchfw.ProjectedSGD, **SGD_OPTIONS, constraint=constraint)
+
+
+K_SPARSE, K_SUPPORT = ({"type": kind, "fraction": 0.05} for kind in ("k_sparse", "k_support"))
+FAMILIES: dict[str, Any] = {
+    "free": sfw(None),
+    "ℓ2": sfw("l2"),
+    "ℓ∞": sfw("linf"),
+    "ℓ1": sfw("l1"),
+    "K-sparse": sfw(K_SPARSE),
+    "k-support": sfw(K_SUPPORT),
+    "ℓ2, Nesterov": sfw("l2", nesterov=True),
+    "ℓ∞, Nesterov": sfw("linf", nesterov=True),
+    "ℓ1, Nesterov": sfw("l1", nesterov=True),
+    "K-sparse, Nesterov": sfw(K_SPARSE, nesterov=True),
+    "joint ℓ2": sfw({"type": "l2", "scope": "group"}),
+    "joint k-support": sfw(K_SUPPORT | {"scope": "group"}),
+    "ℓ1 by row": sfw({"type": "l1", "scope": "row"}),
+    "K-sparse by row": sfw(K_SPARSE | {"scope": "row"}),
+    "ℓ3": sfw({"type": "lp", "p": 3}),
+    "group k-support": sfw(K_SUPPORT | {"type": "group_k_support"}),
+    "2:4": sfw("nm_sparse"),
+    "box": sfw({"type": "box", "low": -9, "high": 9}),
+    "simplex": sfw("simplex"),
+    "spectral": sfw("spectral"),
+    "nuclear": sfw("nuclear"),
+    "tracking, ℓ2": sfw("l2", step_rule="tracking"),
+    "tracking, ℓ∞": sfw("linf", step_rule="tracking"),
+    "tracking, ℓ1": sfw("l1", step_rule="tracking"),
+    "tracking, K-sparse": sfw(K_SPARSE, step_rule="tracking"),
+    "vertex, ℓ∞": sfw("linf", step_rule="vertex"),
+    "vertex, K-sparse": sfw(K_SPARSE, step_rule="vertex"),
+    "vertex, joint k-support": sfw(K_SUPPORT | {"scope": "group"}, step_rule="vertex"),
+    "ProjectedSGD, ℓ2": projected({"type": "l2", "scale": 0.5}),
+    "ProjectedSGD, ℓ1": projected({"type": "l1", "scale": 0.5}),
+}
 
 
 @functools.cache
@@ -82,9 +122,5 @@ def seconds(work: Callable[[], Any], device: torch.device | None = None) -> floa
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Markdown, a row at a time."""
-    print("| " + " | ".join(header) + " |\n|" + " --- |" * len(header))
-    for row in rows:
-        cells = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row)
-        print("| " + " | ".join(cells) + " |", flush=True)
-    print()
+    cells = [[f"{x:.2f}" if isinstance(x, float) else str(x) for x in row] for row in rows]
+    print(to_markdown([header, *cells]), flush=True)

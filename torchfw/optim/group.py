@@ -105,14 +105,15 @@ class Group:
         if options.get(SIZED_AS) != size_signature(self.constraint):
             options[SIZED_AS] = size_signature(self.constraint)
             self.columns.settled.zero_()
+        self._reported_skips = [0.0] * len(self.params)
         if has_values(self.table):
+            self._reported_skips = self.columns.skipped.tolist()
             turns = (self.columns.step + self.columns.skipped).tolist()
             for param, count in zip(self.params, turns, strict=True):
                 param.turns = int(count)
 
         # Each tensor's version counter when it was last known to be in its set.
         self._versions: list[int | None] = [None] * len(self.params)
-        self._reported_skips = self.columns.skipped.clone()
         self.steps, self.warned_of_size = 0, False
         self.active: list[FlatParam] = []  # those with a gradient in this step
 
@@ -241,9 +242,9 @@ class Group:
 
     def take_skips(self) -> list[str]:
         """The names of the tensors that have sat out a step since the last call."""
-        counts = (self.columns.skipped - self._reported_skips).tolist()
-        self._reported_skips = self.columns.skipped.clone()
-        return [param.name for param, count in zip(self.params, counts, strict=True) if count > 0]
+        before, self._reported_skips = self._reported_skips, self.columns.skipped.tolist()
+        counts = zip(self.params, before, self._reported_skips, strict=True)
+        return [param.name for param, old, new in counts if new > old]
 
 
 def _is_trainable(tensor: Tensor) -> bool:

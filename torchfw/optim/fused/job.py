@@ -139,8 +139,8 @@ class Job:
         for index, theta in copies.items():
             param = self.params[index]
             param.set_weights(param.flat_state.get(MASTER, theta).copy_(theta))
-        declined = np.flatnonzero(self.blocks["done"][0] == 0)
-        return [param for index in declined for param in self.block_params[index]]
+        outcomes = zip(self.block_params, self.blocks["done"][0].tolist(), strict=True)
+        return [param for block, done in outcomes if not done for param in block]
 
 
 def _readable_gradient(param: FlatParam, usual: tuple[Any, ...]) -> Tensor:

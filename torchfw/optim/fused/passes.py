@@ -56,11 +56,12 @@ def next_tile(part: Any, vertex: Any, at: int, zero: Any) -> Any:
 
 
 @spliced
-def _add_tile(job: Any, worker: Any, part: Any, vertex: Any, at: int, need: int, zero: Any) -> Any:
+def _add_tile(
+    worker: Any, part: Any, vertex: Any, tile: Any, extent: Any, need: int, zero: Any
+) -> None:
     """Add one tile to a part's sums. `need` is a constant, so what it rules out costs nothing."""
-    size, upper, lower = next_tile(part, vertex, at, zero)
-    thetas, grads, buffers, sgd = read_tile(job, worker, part, at, size, zero)
-    look_ahead(thetas, grads, buffers, size)
+    thetas, grads, buffers, sgd = tile
+    at, size, upper, lower = extent
     flags, boost = pointer(worker.flags_at, 0, np.uint8(0)), cast(vertex.boost, zero)
     mm = theta_m = theta_theta = theta_l1 = w_m = w_theta = w_w = zero
     m_peak = theta_peak = taken = key_of(zero)
@@ -98,9 +99,6 @@ def _add_tile(job: Any, worker: Any, part: Any, vertex: Any, at: int, need: int,
     part.theta_peak = max(part.theta_peak, theta_peak)
     if m_peak > part.m_peak:
         part.m_peak, part.m_peak_at = m_peak, at
-    if need & _CANDIDATES and lower < upper:
-        _collect(worker, part, part.offset + at, size, (thetas, grads, buffers, sgd), zero)
-    return size
 
 
 @summing
@@ -112,14 +110,20 @@ def measure(job: Any, worker: Any, part: Any, vertex: Any, zero: Any) -> None:
     part.w_m = part.w_theta = part.w_w = 0.0
     at = 0
     while at < part.size:
-        if vertex.k == vertex.size and vertex.kind != SIGNS and vertex.kind != THRESHOLDED:
-            at += _add_tile(job, worker, part, vertex, at, _NO_MORE, zero)
-        elif vertex.k == vertex.size and vertex.kind == SIGNS:
-            at += _add_tile(job, worker, part, vertex, at, _VERTEX_SUMS, zero)
-        elif vertex.k == 1 or vertex.kind == THRESHOLDED:
-            at += _add_tile(job, worker, part, vertex, at, _THETA_L1, zero)
+        size, upper, lower = next_tile(part, vertex, at, zero)
+        tile, extent = read_tile(job, worker, part, at, size, zero), (at, size, upper, lower)
+        look_ahead(tile[0], tile[1], tile[2], size)
+        if (vertex.k == 1 and vertex.size > 1) or vertex.kind == THRESHOLDED:
+            _add_tile(worker, part, vertex, tile, extent, _THETA_L1, zero)
+        elif vertex.k < vertex.size:
+            _add_tile(worker, part, vertex, tile, extent, _EVERYTHING, zero)
+            if lower < upper:
+                _collect(worker, part, part.offset + at, size, tile, zero)
+        elif vertex.kind == SIGNS:
+            _add_tile(worker, part, vertex, tile, extent, _VERTEX_SUMS, zero)
         else:
-            at += _add_tile(job, worker, part, vertex, at, _EVERYTHING, zero)
+            _add_tile(worker, part, vertex, tile, extent, _NO_MORE, zero)
+        at += size
 
 
 @exact

@@ -115,23 +115,36 @@ def _widen(tensor: Any, worker: Any, start: int, size: int, zero: Any) -> None:
         grads[i] = from_bfloat16(half_grads[i])
 
 
-@compiled
+@exact
 def round_tile(job: Any, worker: Any, part: Any, at: int, size: int, zero: Any) -> None:
     """After an update: if the tile of θ is in scratch space, store it and its rounded copy."""
-    keep_apart()
-    tensor, start = tensor_at(job.tensors_at, part.tensor), part.start + at
+    tensor = tensor_at(job.tensors_at, part.tensor)
     if tensor.half_at:
-        halves = pointer(tensor.half_at, start, np.uint16(0))
-        masters = pointer(tensor.theta_at, start, zero)
-        thetas = pointer(worker.wide_thetas_at, 0, zero)
-        for i in range(size):
-            masters[i], halves[i] = thetas[i], to_bfloat16(np.float32(thetas[i]))
+        _narrow(tensor, worker, part.start + at, size, zero)
 
 
-@exact
+@compiled
+def _narrow(tensor: Any, worker: Any, start: int, size: int, zero: Any) -> None:
+    keep_apart()
+    halves = pointer(tensor.half_at, start, np.uint16(0))
+    masters, thetas = pointer(tensor.theta_at, start, zero), pointer(worker.wide_thetas_at, 0, zero)
+    for i in range(size):
+        masters[i], halves[i] = thetas[i], to_bfloat16(np.float32(thetas[i]))
+
+
+@compiled
 def look_ahead(first: Any, second: Any, third: Any, size: int) -> None:
     """Touch the next tile's pages now: the hardware's own prefetch stops at each page's end."""
+    keep_apart()
     for offset in range(4 * TILE, 4 * (TILE + size), 1024):  # in bytes, for float32
         prefetch(first, offset)
         prefetch(second, offset)
         prefetch(third, offset)
+
+
+@exact
+def fetch_entry(job: Any, part: Any, at: int, zero: Any) -> None:
+    tensor = tensor_at(job.tensors_at, part.tensor)
+    for address in (tensor.theta_at, tensor.grad_at, tensor.buffer_at, tensor.residual_at):
+        if address:
+            prefetch(pointer(address, part.start + at, zero), 0)

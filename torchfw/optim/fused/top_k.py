@@ -25,7 +25,7 @@ from .intrinsics import (
 )
 from .passes import set_cut, take_peak
 from .records import SIGNS, SPREAD
-from .tiles import direction, read_tile
+from .tiles import direction, fetch_entry, read_tile
 
 EVERYWHERE = 2**62  # as the position of a cut: take every entry with this key
 
@@ -104,12 +104,15 @@ def sample(
     for j in range(first, end):
         # One entry from each stretch, at a pseudo-random place: fair to sorted and periodic input.
         start, stop = int(j * stride), int((j + 1) * stride)
-        place = start + ((_scrambled(j + attempt * samples) * (stop - start)) >> 32)
-        while place >= part_at(job.parts_at, index).offset + part_at(job.parts_at, index).size:
+        places[j] = start + ((_scrambled(j + attempt * samples) * (stop - start)) >> 32)
+    for j in range(first, end):
+        while places[j] >= part_at(job.parts_at, index).offset + part_at(job.parts_at, index).size:
             index += 1
         part = part_at(job.parts_at, index)
-        thetas, grads, buffers, sgd = read_tile(job, worker, part, place - part.offset, 1, zero)
-        keys[j], places[j] = key_of(direction(thetas[0], grads[0], buffers[0], sgd)[0]), place
+        # Each entry misses the cache, so those that come later are asked for now.
+        fetch_entry(job, part, places[min(j + 16, end - 1)] - part.offset, zero)
+        thetas, grads, buffers, sgd = read_tile(job, worker, part, places[j] - part.offset, 1, zero)
+        keys[j] = key_of(direction(thetas[0], grads[0], buffers[0], sgd)[0])
 
 
 @compiled

@@ -14,9 +14,9 @@ from torch import Tensor, nn
 
 from torchfw import prune
 from torchfw.training.config.schema import ModelConfig
+from torchfw.training.run.description import Description
 from torchfw.training.run.models import build_model
 from torchfw.training.use.classifier import Classifier
-from torchfw.training.use.description import Description
 from torchfw.training.use.loading import to_packed
 from torchfw.training.use.onnx_file import from_onnx, to_onnx
 

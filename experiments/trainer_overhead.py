@@ -25,7 +25,7 @@ from torchfw.training.run.command import train
 from torchfw.training.run.console import Console
 from torchfw.training.run.trainer import Trainer
 from torchfw.training.run.world import World, join_world
-from torchfw.training.studies.tables import to_markdown
+from torchfw.training.tables import to_markdown
 
 # Numerator, denominator and the most that the ratio should be
 RATIOS = [("l2", "sgd", 1.1), ("k_sparse", "sgd", 1.25), ("sgd", "bare", 1.15)]

@@ -14,7 +14,7 @@ from present import draw_sparsity, results_table, trials_table
 from protocol import Study, repeat_best, tune
 
 from torchfw.training.errors import Interrupted, UserError
-from torchfw.training.studies.tables import to_csv, to_markdown
+from torchfw.training.tables import to_csv, to_markdown
 
 HERE = Path(__file__).resolve().parent
 STUDIES = {

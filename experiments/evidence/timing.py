@@ -18,7 +18,7 @@ from protocol import trials_by_method
 from torchfw.training.config.schema import Config
 from torchfw.training.run.trainer import Trainer
 from torchfw.training.run.world import World
-from torchfw.training.studies.tables import to_markdown
+from torchfw.training.tables import to_markdown
 
 HERE = Path(__file__).parent
 

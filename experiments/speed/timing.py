@@ -12,7 +12,7 @@ from sklearn.datasets import load_digits
 from torch import Tensor
 
 import torchfw
-from torchfw.training.studies.tables import to_markdown
+from torchfw.training.tables import to_markdown
 
 MODELS = ("resnet18", "mobilenet_v3_small")
 SGD_OPTIONS = {"lr": 0.01, "momentum": 0.9, "weight_decay": 5e-4}

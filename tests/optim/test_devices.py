@@ -148,6 +148,23 @@ def test_scratch_does_not_grow_with_the_model(name, scope):
     assert count_step(shapes, fw.SFW, constraint=CASES[name].make(scope)).scratch <= 512 << 20
 
 
+@pytest.mark.parametrize(
+    ("make", "constraint"),
+    [
+        *(
+            (functools.partial(fw.SFW, step_rule=rule, nesterov=True), constraint)
+            for rule in ("gradient", "tracking", "vertex")
+            for constraint in (fw.KSupportBall(k=9, scope="group"), fw.SpectralBall())
+        ),
+        (fw.ProjectedSGD, fw.L2Ball(scope="group")),
+        (fw.ProjectedSGD, fw.KSparsePolytope(k=9, scope="group")),
+    ],
+)
+def test_nor_with_the_hungriest_options(make, constraint):
+    shapes = [(8192, 4096), *[(2048, 2048)] * 4][constraint.scope == "group" :] + [(4096, 4096)]
+    assert count_step(shapes, make, constraint=constraint).scratch <= 512 << 20
+
+
 class TF32(TorchDispatchMode):
     """While TF32 is on, rounds the inputs of float32 products to its 10 bits, as a GPU does."""
 

@@ -17,7 +17,7 @@ from torchfw.training.config.document import read_document
 from torchfw.training.config.schema import load_config
 from torchfw.training.errors import UserError
 from torchfw.training.studies.grid import plan
-from torchfw.training.studies.tables import to_csv, to_markdown
+from torchfw.training.tables import to_csv, to_markdown
 
 SWEEP = """\
 data: {subset: 150, batch_size: 32}

@@ -8,6 +8,7 @@ general one, in which sets span tensors and ranks.
 
 import itertools
 import math
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -24,6 +25,8 @@ Chunks = Callable[[int], Tensor]
 
 # How many of a vector's entries may stay in memory between two uses. The rest are computed again.
 MEMORY = 2**24
+# And how many vectors may be kept at a time, if they are larger than that.
+_MOST_KEPT = 5
 
 
 def row_count(shape: Shape) -> int:
@@ -48,7 +51,16 @@ class Layout:
         self.in_memory = sum(end <= MEMORY for end in ends)  # how many chunks
         # Whether the sets are so large or small that their points' squares leave the dtype's range.
         self.extreme = False
+        self._kept: weakref.WeakSet[Any] = weakref.WeakSet()
         self._constants: dict[Hashable, Any] = {}
+
+    def chunks_to_keep(self, values: Any) -> int:
+        """How many of a vector's first chunks there is room for."""
+        if self.in_memory < len(self.sizes) and values not in self._kept:
+            if len(self._kept) >= _MOST_KEPT:
+                return 0
+            self._kept.add(values)
+        return self.in_memory
 
     def constant(self, key: Hashable, make: Callable[[], Any]) -> Any:
         """What `make` returns, made once, so that no later step uploads it again."""

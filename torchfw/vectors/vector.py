@@ -66,7 +66,8 @@ class Vector:
         return Vector(layout, self.values, self.factor)
 
     def kept(self) -> "Vector":
-        self.values.to_keep, self.values.count = self.layout.in_memory, len(self.layout.sizes)
+        values, layout = self.values, self.layout
+        values.to_keep, values.count = layout.chunks_to_keep(values), len(layout.sizes)
         return self
 
     def multiplied_out(self) -> "Vector":

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
 from torchfw.training.run.logs import read_metrics
 from torchfw.training.studies.results import METHODS, Run, Setting, Spread, left_out_if_damaged
-from torchfw.training.studies.tables import printable
+from torchfw.training.tables import printable
 
 Points = list[tuple[float, float]]
 # A setting keeps its place in the list, and so its colour, from plot to plot.

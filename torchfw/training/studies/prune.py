@@ -16,7 +16,7 @@ from torchfw.training.run.description import Description
 from torchfw.training.run.measure import evaluate
 from torchfw.training.run.trainer import Trainer
 from torchfw.training.run.world import World, choose_device
-from torchfw.training.studies.tables import to_text
+from torchfw.training.tables import to_text
 from torchfw.training.use.classifier import Classifier
 from torchfw.training.use.loading import to_packed
 from torchfw.training.use.sizes import count_parameters, dense_bytes, show_bytes, show_left_alone

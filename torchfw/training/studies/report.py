@@ -9,7 +9,7 @@ from typing import Any
 from torchfw.training.run.storage import write_file
 from torchfw.training.studies.plots import draw_plots
 from torchfw.training.studies.results import METHODS, Run, Setting, find_settings
-from torchfw.training.studies.tables import Table, to_csv, to_markdown, to_text
+from torchfw.training.tables import Table, to_csv, to_markdown, to_text
 
 
 @dataclass

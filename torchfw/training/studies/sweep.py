@@ -22,8 +22,8 @@ from torchfw.training.studies.grid import Trial, criterion_of, plan
 from torchfw.training.studies.labels import differing_keys, short_labels
 from torchfw.training.studies.ranking import Criterion
 from torchfw.training.studies.results import Run, Spread
-from torchfw.training.studies.tables import to_text
 from torchfw.training.studies.workers import run_trials
+from torchfw.training.tables import to_text
 
 MANIFEST, BEST = "sweep.json", "best.yaml"
 

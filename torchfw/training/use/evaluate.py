@@ -16,7 +16,7 @@ from torchfw.training.errors import UserError
 from torchfw.training.run import storage
 from torchfw.training.run.class_names import find_class, labels
 from torchfw.training.run.description import Description
-from torchfw.training.studies.tables import printable, to_text
+from torchfw.training.tables import printable, to_text
 from torchfw.training.use.loading import load_model
 from torchfw.training.use.predict import classify, make_room, require_all_read
 

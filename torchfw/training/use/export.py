@@ -14,7 +14,7 @@ from torchfw.training.data.standard import STANDARD, read_local
 from torchfw.training.errors import UserError
 from torchfw.training.run import storage
 from torchfw.training.run.stored_model import run_of
-from torchfw.training.studies.tables import to_text
+from torchfw.training.tables import to_text
 from torchfw.training.use.classifier import Classifier
 from torchfw.training.use.loading import load_model, to_packed
 from torchfw.training.use.onnx_file import from_onnx, require_onnx, to_onnx

@@ -18,7 +18,7 @@ from torchfw.training.data.images import read_image
 from torchfw.training.errors import UserError
 from torchfw.training.run import storage
 from torchfw.training.run.class_names import labels, published_names
-from torchfw.training.studies.tables import printable, to_csv
+from torchfw.training.tables import printable, to_csv
 from torchfw.training.use.classifier import Classifier
 from torchfw.training.use.loading import load_model
 

@@ -1,5 +1,5 @@
-# ResNet-20 on CIFAR-10. This config has not been run at full size: its settings are the usual
-# ones for SGD, and are a place to start.
+# ResNet-20 on CIFAR-10. This config has not been run at full size.
+# Its settings are the usual ones for SGD, and are a place to start.
 version: 1
 seed: 0
 data: {name: cifar10, root: data, batch_size: 128, crop: 4, flip: true}

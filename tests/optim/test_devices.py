@@ -161,7 +161,7 @@ def test_scratch_does_not_grow_with_the_model(name, scope):
     ],
 )
 def test_nor_with_the_hungriest_options(make, constraint):
-    shapes = [(8192, 4096), *[(2048, 2048)] * 4][constraint.scope == "group" :] + [(4096, 4096)]
+    shapes = [(8192, 4096), (4096, 4096), *[(2048, 2048)] * 4][constraint.scope == "group" :]
     assert count_step(shapes, make, constraint=constraint).scratch <= 512 << 20
 
 

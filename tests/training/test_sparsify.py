@@ -1,10 +1,14 @@
+import json
+import math
 import signal
 from pathlib import Path
 
 import pytest
 import torch
 
+import torchfw
 from torchfw.training.config.schema import load_config
+from torchfw.training.run.storage import write_tensors
 from torchfw.training.run.trainer import Trainer
 from torchfw.training.run.world import World
 
@@ -42,8 +46,16 @@ def test_the_pull_moves_the_length_into_the_top_k():
     assert share_outside_top_k(0.05) < 0.01 < 0.1 < share_outside_top_k(0)
 
 
-def test_a_run_resumes_while_the_fraction_falls(cli, tiny, assert_same_run, monkeypatch):
-    cli("train", tiny, RECIPE, "--out", "whole")
+@pytest.mark.parametrize(
+    "recipe",
+    [
+        RECIPE,
+        "optimizer={step_rule: vertex, constraint: {type: k_sparse, k: 9}, sparsify: {}}",
+        "optimizer={name: sgd, gradual_pruning: {sparsity: 0.9, every: 2}}",
+    ],
+)
+def test_a_run_resumes_while_the_fraction_falls(cli, tiny, recipe, assert_same_run, monkeypatch):
+    cli("train", tiny, recipe, "--out", "whole")
     step = Trainer._step
 
     def step_then_stop(trainer, *args):
@@ -52,7 +64,7 @@ def test_a_run_resumes_while_the_fraction_falls(cli, tiny, assert_same_run, monk
             signal.raise_signal(signal.SIGTERM)
 
     monkeypatch.setattr(Trainer, "_step", step_then_stop)
-    cli("train", tiny, RECIPE, "--out", "run", status=143)
+    cli("train", tiny, recipe, "--out", "run", status=143)
     cli("train", "--out", "run", "--resume")
     assert_same_run(Path("run"), Path("whole"))
 
@@ -60,3 +72,45 @@ def test_a_run_resumes_while_the_fraction_falls(cli, tiny, assert_same_run, monk
 def test_a_set_without_a_fraction_is_refused(cli, tiny):
     line = cli.error("train", tiny, "optimizer.sparsify.pull=0.01")
     assert "optimizer.sparsify needs a set with a fraction" in line
+
+
+def test_a_dense_run_is_fine_tuned_to_a_ternary_file(cli):
+    small = "model.hidden=[32]", "train.gap_samples=0"
+    cli("train", "digits", *small, "train.epochs=6", "--out", "dense")
+    cli("train", "digits_ternary", *small, "train.epochs=4", "model.weights=dense", "--out", "run")
+    cli("export", "run", "--out", "model.safetensors")
+    model = torchfw.load("model.safetensors", narrow=False)
+    for weight in (weight for weight in model.parameters() if weight.ndim > 1):
+        assert len(weight.abs().unique()) == 2
+        assert weight.count_nonzero() == math.ceil(weight.numel() / 10)
+    assert json.loads(Path("run/summary.json").read_text())["test_accuracy"] > 0.8
+
+
+def test_the_demo_is_ternary_and_accurate(cli):
+    cli("train", "digits_ternary", "--out", "run")
+    assert json.loads(Path("run/summary.json").read_text())["test_accuracy"] >= 0.95
+    weights = torch.load("run/checkpoint.pt")["model"].values()
+    assert [len(weight.unique()) for weight in weights if weight.ndim > 1] == [3, 3, 3]
+
+
+def test_gradual_pruning_follows_its_curve_and_stays_pruned():
+    pruning = "optimizer={name: sgd, gradual_pruning: {sparsity: 0.8, until: 0.5, every: 3}}"
+    config = load_config("digits", ["model.hidden=[32]", "train.epochs=4", pruning])
+    trainer, zeros = Trainer(config, World(torch.device("cpu"))), []
+    for _ in trainer.steps():
+        zeros.append(torch.cat([(w == 0).flatten() for w in trainer.weights if w.ndim > 1]))
+    assert len(zeros) == 84
+    shares = [zeros[step - 1].double().mean() for step in (2, 21, 23, 42, 84)]
+    assert shares == pytest.approx([0, 0.7, 0.7, 0.8, 0.8], abs=1e-3)
+    assert torch.equal(zeros[41], zeros[-1])
+
+
+def test_a_checkpoint_holds_no_tensor_of_another_device():
+    class OnDevice(torch.Tensor):
+        def cpu(self):
+            return self.as_subclass(torch.Tensor)
+
+    moved = torch.ones(2).as_subclass(OnDevice)
+    write_tensors(Path("state.pt"), {"optimizer": {"state": {0: {"a": moved}}}, "masks": [moved]})
+    loaded = torch.load("state.pt", weights_only=True)  # which would refuse the subclass
+    assert loaded["optimizer"]["state"][0]["a"].tolist() == loaded["masks"][0].tolist() == [1, 1]

@@ -1,4 +1,4 @@
-# Fashion-MNIST, each tensor in an ℓ1 ball. A step favours one weight a tensor, so it learns slowly.
+# Fashion-MNIST, each matrix and kernel in an ℓ1 ball that binds, by the tracking rule.
 version: 1
 seed: 0
 data: {name: fashion_mnist, root: data, batch_size: 128}
@@ -8,4 +8,7 @@ optimizer:
   name: sfw
   lr: 0.05
   momentum: 0.9
-  constraint: {type: l1, scale: 30}
+  step_rule: tracking
+  constraint: {type: l1, scale: 1}
+  groups:
+    - {match: ["*.bias", "norm*"], constraint: null}

@@ -36,20 +36,27 @@ def script(monkeypatch):
 def test_a_study_treats_its_methods_alike_and_lists_its_trials(source, script):
     methods = script("protocol").trials_by_method(source)
     configs = [trial.config for trials in methods.values() for trial in trials]
-    sgd = methods["SGD"][0].config
-    assert all((config.data, config.train) == (sgd.data, sgd.train) for config in configs)
+    assert all((c.data, c.train) == (configs[0].data, configs[0].train) for c in configs)
     with (FOLDER / "trials" / f"{source.stem}.csv").open(encoding="utf-8") as file:
         listed = [row["method"] for row in csv.DictReader(file)]
     assert listed == [name for name, trials in methods.items() for _ in trials]
 
 
-@pytest.mark.parametrize("model", ["cnn", "mlp"])
-def test_the_shipped_sparse_config_is_the_chosen_trial(model, script):
-    name = "SFW k-support + sparsify"
-    trials = script("protocol").trials_by_method(FOLDER / f"sparsity_{model}.yaml")[name]
-    with (FOLDER / "trials" / f"sparsity_{model}.csv").open(encoding="utf-8") as file:
+@pytest.mark.parametrize(
+    ("config", "model", "name"),
+    [
+        ("fashion_mlp_sparse", "mlp", "SFW k-support, vertex"),
+        ("fashion_cnn_sparse", "cnn", "SFW k-support, vertex"),
+        ("fashion_cnn_ternary", "cnn", "SFW K-sparse, vertex"),
+        ("fashion_cnn_binary", "cnn", "SFW ℓ∞, vertex"),
+        ("cifar10_cnn_sparse", "cifar", "SFW k-support, vertex"),
+    ],
+)
+def test_a_shipped_structured_config_is_the_chosen_trial(config, model, name, script):
+    trials = script("protocol").trials_by_method(FOLDER / f"structure_{model}.yaml")[name]
+    with (FOLDER / "trials" / f"structure_{model}.csv").open(encoding="utf-8") as file:
         marks = [row["chosen"] for row in csv.DictReader(file) if row["method"] == name]
-    chosen, shipped = trials[marks.index("yes")].config, load_config(f"fashion_{model}_sparse")
+    chosen, shipped = trials[marks.index("yes")].config, load_config(config)
     assert (shipped.model, shipped.optimizer) == (chosen.model, chosen.optimizer)
     assert shipped.train.epochs == chosen.train.epochs
 

@@ -29,7 +29,11 @@ def test_scores(study: Study, setting: Setting) -> list[Spread]:
 
 
 def results_table(study: Study, settings: list[Setting]) -> Table:
-    heading = ["method", "dense", *(f"{level:.0%}" for level in study.levels)]
+    heading = [
+        "method",
+        "dense" if study.levels else "accuracy",
+        *(f"{level:.0%}" for level in study.levels),
+    ]
     return [heading, *([s.label, *(x.show() for x in test_scores(study, s))] for s in settings)]
 
 

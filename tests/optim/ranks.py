@@ -132,6 +132,21 @@ def the_rules_that_remember_match_one_process(folder):
         match_one_process(nn.parallel.DistributedDataParallel, FOUR[1::2], make)
 
 
+def ranks_correct_drift_together_when_only_one_has_any(folder):
+    for constraint in (fw.KSupportBall(1, k=2, scope="row"), fw.Simplex(scope="row")):
+        theta = nn.Parameter(distribute_tensor(torch.full((2, 8), 0.125), mesh(), [Shard(0)]))
+        theta.grad = torch.ones_like(theta).cumsum(1)
+        optimizer = fw.SFW([theta], 1e-4, constraint=constraint, step_rule="tracking")
+        optimizer.step()
+        theta.data.to_local().mul_(1 + 9 * dist.get_rank())
+        with mock.patch("torchfw.optim.feasibility.DRIFT_PERIOD", 1), Collectives() as collectives:
+            optimizer.step()
+        counts = [None, None]
+        dist.all_gather_object(counts, len(collectives.calls))
+        assert counts[0] == counts[1]
+        assert constraint.contains(theta.full_tensor())
+
+
 def the_measured_gap_matches_one_process(folder):
     data = torch.randn(4, 6, 5, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 

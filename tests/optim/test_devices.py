@@ -106,11 +106,11 @@ class Signs(fw.Constraint):
     ],
     ids=repr,
 )
-@pytest.mark.parametrize("rule", ["gradient", "diameter"])
+@pytest.mark.parametrize("rule", ["diameter", "tracking"])
 def test_a_steady_step_neither_reads_back_nor_uploads(constraint, rule):
     # A meta tensor has no values, so any read would raise.
     params = [torch.empty(shape, device="meta", requires_grad=True) for shape in [(30, 5), 5]]
-    rule = rule if constraint.defines("diameter") else "short"
+    rule = "short" if rule == "diameter" and not constraint.defines(rule) else rule
     lr = torch.empty((), device="meta")
     optimizer = fw.SFW(params, lr, 0.9, weight_decay=0.1, constraint=constraint, step_rule=rule)
     for param in params:

@@ -12,6 +12,7 @@ ON_TWO_RANKS = [
     "ddp_matches_one_process",
     "fsdp_matches_one_process",
     "the_rules_that_remember_match_one_process",
+    "ranks_correct_drift_together_when_only_one_has_any",
     "the_measured_gap_matches_one_process",
     "ties_go_to_the_first_entries_of_the_whole",
     "collectives_do_not_grow_or_gather",

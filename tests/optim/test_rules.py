@@ -279,3 +279,53 @@ def test_tracking_answers_soon_after_a_long_time_on_the_boundary(name):
             optimizer.step()
         assert (theta - CONVEX[name].project(sign * target)).abs().max() < 0.02
         assert optimizer.stats()[0]["norm_ratio"] > 0.99
+
+
+@pytest.mark.parametrize("edit", [torch.Tensor.neg_, lambda x: x.mul_(0.5)])
+def test_a_change_of_sign_or_exponent_alone_is_noticed(sfw, edit):
+    for seed in range(24):
+        (theta,) = gaussians(16, seed=seed)
+        optimizer = sfw([theta], 1e-6, constraint=fw.KSupportBall(k=8), step_rule="vertex")
+        drive(optimizer, 1)
+        edit(theta.data)
+        drive(optimizer, 1)
+        assert optimizer.state[theta]["vertex_residual"].abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_a_step_too_long_for_float32_ends_on_a_vertex(sfw, rule):
+    theta = parameter([0.5, 0.5])
+    optimizer = sfw([theta], 2, constraint=fw.L2Ball(1), step_rule=rule)
+    theta.grad = torch.tensor([3e38, 0])
+    optimizer.step()
+    assert theta.tolist() == pytest.approx([-1, 0], abs=1e-6)
+
+
+def test_under_row_scope_the_step_size_is_the_mean_of_the_rows(sfw):
+    theta = parameter([[0, 0], [0, 0]])
+    optimizer = sfw([theta], 1, constraint=fw.L2Ball(1, scope="row"), step_rule="tracking")
+    theta.grad = torch.tensor([[0.2, 0], [0, 0.6]])
+    optimizer.step()
+    assert optimizer.stats()[0]["step_size"] == pytest.approx(0.4)
+
+
+def test_beside_a_frozen_tensor_joint_weights_are_still_ternary():
+    frozen, theta = gaussians(4, 30)
+    constraint = fw.KSparsePolytope(k=10, scope="group")
+    drive(
+        fw.SFW(
+            [frozen.requires_grad_(False), theta], 0.1, constraint=constraint, step_rule="vertex"
+        ),
+        2,
+    )
+    assert len(theta.abs().unique()) == 2
+
+
+@pytest.mark.parametrize("rule", ["gradient", *RULES])
+def test_an_unused_tensor_keeps_even_an_inf(rule):
+    used, unused = params = gaussians(3, 3)
+    drive(optimizer := fw.SFW(params, step_rule=rule, fused=False), 1)
+    unused.grad, unused.data[0] = None, -math.inf
+    optimizer.step()
+    assert unused[0] == -math.inf
+    assert used.isfinite().all()

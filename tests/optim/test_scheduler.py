@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import drive, gaussians, same_bits, through_a_file, twins
+from helpers import drive, gaussians, like_a_device, same_bits, through_a_file, twins
 
 import torchfw as fw
 
@@ -92,3 +92,25 @@ def test_being_shrunk_into_a_smaller_set_is_no_edit():
 def test_misuse_names_the_cause(constraint, options, message):
     with pytest.raises(ValueError, match=message):
         build(gaussians(4), constraint, **options)
+
+
+def test_a_load_says_when_it_replaces_the_final_share():
+    params = gaussians(10)
+    saved = build(params, fw.KSupportBall(fraction=0.5))[0].state_dict()
+    with pytest.warns(match=r"fraction=0.02\) with KSupportBall\(fraction=0.5"):
+        build(params, fw.KSupportBall(fraction=0.02))[0].load_state_dict(saved)
+
+
+def test_a_stair_hides_neither_a_skipped_step_nor_another_groups_stray():
+    sparse, other = gaussians(10, 3, scale=0.1)
+    groups = [{"params": [sparse]}, {"params": [other], "constraint": fw.L2Ball(1)}]
+    optimizer, scheduler = build(groups, fw.KSupportBall(k=2))
+    drive(optimizer, 1)
+    sparse.grad[0] = torch.nan
+    with like_a_device():  # where the warning has to wait
+        optimizer.step()
+    other.detach().mul_(100)
+    with pytest.warns(RuntimeWarning, match="sat the step out"):
+        scheduler.step()
+    with pytest.warns(UserWarning, match="shrunk"):
+        drive(optimizer, 1)

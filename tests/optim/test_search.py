@@ -52,6 +52,23 @@ def test_the_loss_never_rises_and_a_resume_is_exact(rule, momentum):
     assert losses[-1] < losses[0] / 3
 
 
+def test_the_closure_runs_at_the_users_matmul_precision():
+    theta, seen = parameter([1.0]), []
+    optimizer = fw.SFW([theta], step_rule="line_search")
+    torch.set_float32_matmul_precision("high")
+    try:
+        optimizer.step(
+            closure_for(
+                optimizer,
+                lambda: seen.append(torch.backends.cuda.matmul.allow_tf32) or theta.square().sum(),
+            )
+        )
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert len(seen) > 1
+    assert all(seen)
+
+
 def test_a_missing_or_failing_closure_moves_nothing():
     model = network()
     optimizer = fw.SFW(model.parameters(), step_rule="backtracking")

@@ -1,5 +1,6 @@
 """Telling the user by name about bad gradients, stray weights and choices that were undone."""
 
+import dataclasses
 import inspect
 import math
 import os
@@ -17,7 +18,7 @@ from .feasibility import FeasibilityCheck
 from .flat_param import FlatParam
 from .group import Group
 from .options import DEFAULT_SET, group_label
-from .scheduler import SCHEDULED
+from .scheduler import SCHEDULED, sparsity_field
 
 
 def gradient_peaks(group: Group) -> Iterator[tuple[FlatParam, float]]:
@@ -78,10 +79,17 @@ def warn_of_replaced_choices(
         ours, theirs = as_constraint(old["constraint"]), as_constraint(new["constraint"])
         changes = []
         is_default = not chose_set and isinstance(ours, BuiltIn) and ours == DEFAULT_SET
-        if not is_default and _identity(ours, old) != _identity(theirs, old):
+        if SCHEDULED in old:  # What counts is where each schedule ends.
+            ours, theirs = _at_the_end(ours, old), _at_the_end(theirs, new)
+        if (
+            not is_default
+            and ours is not theirs
+            and not (isinstance(ours, BuiltIn) and ours == theirs)
+        ):
             changes.append(("constraint", ours, theirs))
-        if old.get("step_rule", "gradient") not in ("gradient", new.get("step_rule")):
-            changes.append(("step_rule", old["step_rule"], new["step_rule"]))
+        rules = old.get("step_rule", "gradient"), new.get("step_rule", "gradient")
+        if rules[0] != rules[1] and not (is_default and rules[0] == "gradient"):
+            changes.append(("step_rule", *rules))
         for key, before, after in changes:
             warn(
                 f"{group_label(old, index)}: the loaded state replaces {key}={before!r:.80} with "
@@ -90,12 +98,9 @@ def warn_of_replaced_choices(
             )
 
 
-def _identity(constraint: Any, group: dict[str, Any]) -> Any:
-    """What tells two sets apart, leaving out what a scheduler is there to change."""
-    if not isinstance(constraint, BuiltIn):
-        return id(constraint)
-    scheduled = ("k", "fraction", "n") if SCHEDULED in group else ()
-    return {key: value for key, value in constraint.to_dict().items() if key not in scheduled}
+def _at_the_end(constraint: Any, group: dict[str, Any]) -> Any:
+    field = sparsity_field(constraint)
+    return dataclasses.replace(constraint, **{field: group[SCHEDULED][1]}) if field else constraint
 
 
 def warn(message: str, category: type[Warning]) -> None:

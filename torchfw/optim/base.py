@@ -1,7 +1,7 @@
 """What SFW and ProjectedSGD share: groups, checks around a step, statistics and state."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar
 
 import torch
@@ -70,11 +70,15 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
     def _groups(self) -> list[Group]:
         for index, options in enumerate(self.param_groups):
             if index not in self._cache or not self._cache[index].is_current(options, self.state):
-                self._cache.pop(index, None)  # first, so that the state is never in memory twice
+                self._drop(index)  # first, so that the state is never in memory twice
                 # Ordinary tensors, even if the first caller is an evaluation in inference mode.
                 with torch.inference_mode(False), torch.no_grad():
                     self._cache[index] = Group(options, index, self._names()[index], self.state)
         return [self._cache[index] for index in range(len(self.param_groups))]
+
+    def _drop(self, index: int) -> None:
+        if (group := self._cache.pop(index, None)) and has_values(group.table):
+            warn_of_skips([group])  # which on a device may still be waiting
 
     def _names(self) -> list[list[str]]:
         """For each group, its tensors' names. No two tensors have the same."""
@@ -94,7 +98,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        with torch.no_grad(), full_precision(), safe_after_fork():
+        with torch.no_grad(), torch._C._DisableAutocast(), safe_after_fork():
             groups = self._groups()
             for group in groups:
                 group.begin_step()
@@ -131,8 +135,8 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         checks, idle = [], []
         for group in groups:
             if params := group.unchecked():
-                checks += _checks(group, params, enforce=group.moves())
-                idle += [] if group.moves() else [group]
+                checks += _checks(group, params, enforce=group.lr_is_positive())
+                idle += [] if group.lr_is_positive() else [group]
         report_strays(checks)
         for check in checks:
             check.commit(settle=check.enforce)
@@ -149,11 +153,14 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             return False
         return not any(peak for group in groups for _, peak in gradient_peaks(group))
 
-    @torch.no_grad()
     def make_feasible(self) -> None:
         """Bring every trainable tensor into its set now, without a warning."""
+        self._make_feasible(range(len(self.param_groups)))
+
+    @torch.no_grad()
+    def _make_feasible(self, indices: Iterable[int]) -> None:
         groups = self._groups()
-        bounded = [group for group in groups if group.constraint is not None]
+        bounded = [groups[index] for index in indices if groups[index].constraint is not None]
         with full_precision():
             checks = [check for g in bounded for check in _checks(g, g.trainable(), enforce=True)]
             for check in checks:

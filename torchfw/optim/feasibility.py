@@ -16,7 +16,7 @@ from .group import Group
 from .portable.bucket import Bucket
 from .portable.oracle import make_oracle
 from .portable.residual import rewrite_weights
-from .portable.steps import trimmed
+from .portable.updates import trimmed
 from .radius import norms, radii
 
 # A step rounds each entry by up to 6e-8 of itself in float32. Over this many steps that stays
@@ -29,7 +29,7 @@ def outside(bucket: Bucket, constraint: BuiltIn, theta: Vector, radius: Tensor) 
     slack = radius.new_tensor([[tolerance(param.param.dtype)] for param in bucket.params])
     strays = constraint.outside(bucket.by_set(theta), *map(bucket.for_lines, (radius, slack)))
     # Under row scope, the line that pads an empty shard is no set.
-    return strays & bucket.has_entries() if bucket.rows else strays
+    return strays & bucket.real_lines() if bucket.rows else strays
 
 
 class FeasibilityCheck:
@@ -127,9 +127,10 @@ def correct_drift(group: Group) -> None:
         else:
             slack = 16 * torch.finfo(bucket.dtype).eps
             stays = ~(moved & constraint.outside(bucket.by_set(theta), radius, slack))
-            if surely(stays):
+            if surely(stays) and not bucket.rows:
                 continue
             oracle = make_oracle(bucket, constraint, radius, theta, moved, some_frozen=False)
             inside = theta.where(stays, oracle.brought_inside(theta))
-        if inside is not theta:
+        # Under row scope a rank sees only its own rows, but all ranks must write together.
+        if inside is not theta or bucket.rows:
             rewrite_weights(bucket, inside, group.residual)

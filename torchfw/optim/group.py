@@ -216,8 +216,8 @@ class Group:
         # The other rules go to the boundary by design.
         return unsized and rule in ("gradient", "tracking") and not self.warned_of_size
 
-    def moves(self) -> bool:
-        """Whether lr is above 0. It may sync, so a steady step must not ask."""
+    def lr_is_positive(self) -> bool:
+        """It may sync, so a steady step must not ask."""
         return not has_values(self.table) or bool(self.sgd.lr > 0)
 
     def trainable(self) -> list[FlatParam]:

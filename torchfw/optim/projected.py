@@ -10,7 +10,7 @@ from .base import ConstrainedOptimizer
 from .group import Group
 from .options import DEFAULT_SET, ConstraintLike, OnInfeasible, OnNonfinite, naming
 from .portable.direction import Direction
-from .portable.steps import free_step, projected_step
+from .portable.updates import free_step, projected_step
 
 
 class ProjectedSGD(ConstrainedOptimizer):

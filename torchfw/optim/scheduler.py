@@ -63,8 +63,8 @@ class SparsityScheduler:
         before = self._progress()
         self.last_step += 1
         # A smaller k makes a smaller set. To be brought into that is no cause for a warning.
-        if self._progress() != before and self._apply():
-            getattr(self.optimizer, "make_feasible", lambda: None)()
+        if self._progress() != before and (changed := self._apply()):
+            getattr(self.optimizer, "_make_feasible", lambda _: None)(changed)
 
     def state_dict(self) -> dict[str, Any]:
         names = ("last_step", "total_steps", "start_fraction", "until")
@@ -85,18 +85,14 @@ class SparsityScheduler:
         return min(1.0, int(STAIRS * self.last_step / (self.until * self.total_steps)) / STAIRS)
 
     def _field(self, group: dict[str, Any]) -> str | None:
-        """The option of a group's set that says how many entries a vertex has."""
-        constraint = as_constraint(group.get("constraint"))
-        if isinstance(constraint, SparseBall):
-            return "k" if constraint.fraction is None else "fraction"
-        return "n" if isinstance(constraint, NMSparseBall) else None
+        return sparsity_field(as_constraint(group.get("constraint")))
 
     def _value(self, group: dict[str, Any], start: float, final: float) -> float:
         return final + max(0, start - final) * (1 - self._progress()) ** 3
 
-    def _apply(self) -> bool:
-        """Give each set its present share, and say whether any changed."""
-        changed = False
+    def _apply(self) -> list[int]:
+        """Give each set its present share, and list the groups in which that is a change."""
+        changed = []
         for index, final in self.finals.items():
             group = self.optimizer.param_groups[index]
             constraint: Any = as_constraint(group["constraint"])
@@ -105,10 +101,17 @@ class SparsityScheduler:
             dense = 1 if field == "fraction" else _dense_count(constraint, group["params"])
             value = self._value(group, self.start_fraction * dense, final)
             value = min(value, 1.0) if field == "fraction" else round(value)
-            changed |= value != getattr(constraint, field)
+            changed += [index] * (value != getattr(constraint, field))
             group["constraint"] = as_plain(dataclasses.replace(constraint, **{field: value}))
             group[SCHEDULED] = [value, final]
         return changed
+
+
+def sparsity_field(constraint: Any) -> str | None:
+    """The option of a set that says how many non-zeros a vertex has, if there is one."""
+    if isinstance(constraint, SparseBall):
+        return "k" if constraint.fraction is None else "fraction"
+    return "n" if isinstance(constraint, NMSparseBall) else None
 
 
 def _dense_count(constraint: Any, params: list[Any]) -> int:

@@ -12,16 +12,18 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import line_search
+from ..vectors.numerics import full_precision
 from ..vectors.vector import Vector
 from .group import Group
 from .portable.bucket import Bucket
 from .portable.direction import Direction
-from .portable.steps import FrankWolfe
+from .portable.updates import FrankWolfe
 
 
 class _Segment:
     """The way from a bucket's weights to its vertex, kept while the weights try points on it."""
 
+    @full_precision()
     def __init__(self, group: Group, bucket: Bucket) -> None:
         assert group.constraint is not None
         self.bucket, self.sgd, self.active = bucket, group.sgd, set(group.active)

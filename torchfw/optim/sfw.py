@@ -7,15 +7,17 @@ from torch import Tensor
 
 from ..constraints.builtin import BuiltIn
 from ..step_rules import SEARCHES, StepRule
+from ..vectors.numerics import full_precision
 from . import fused, search
 from .alerts import warn_of_skips
 from .base import ConstrainedOptimizer
 from .feasibility import correct_drift
+from .flat_param import FlatParam
 from .group import Group
 from .options import DEFAULT_SET, ConstraintLike, OnInfeasible, OnNonfinite, naming
 from .portable.direction import Direction
 from .portable.residual import remembering_step
-from .portable.steps import FrankWolfe, free_step
+from .portable.updates import FrankWolfe, free_step
 
 
 class SFW(ConstrainedOptimizer):
@@ -117,12 +119,17 @@ class SFW(ConstrainedOptimizer):
 
 def _step_by_rule(group: Group) -> None:
     # The kernel takes the ordinary steps that it can, and leaves the other tensors untouched.
-    left = set(fused.step(group))
+    if left := set(fused.step(group)):
+        _portable_step(group, left)
+
+
+@full_precision()
+def _portable_step(group: Group, active: set[FlatParam]) -> None:
     constraint, rule = group.constraint, group.options["step_rule"]
-    for bucket in group.buckets_with(left) if left else ():
+    for bucket in group.buckets_with(active):
         if constraint is None:
-            free_step(Direction(bucket, left, group.sgd))
+            free_step(Direction(bucket, active, group.sgd))
         elif group.residual:
-            remembering_step(bucket, left, group.sgd, constraint, rule)
+            remembering_step(bucket, active, group.sgd, constraint, rule)
         else:
-            FrankWolfe(Direction(bucket, left, group.sgd), constraint).take_step(rule)
+            FrankWolfe(Direction(bucket, active, group.sgd), constraint).take_step(rule)

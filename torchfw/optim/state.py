@@ -12,8 +12,10 @@ MOMENTUM, MASTER = "momentum_buffer", "master"
 # z − θ, for the rules that remember. Each has its own key, so that a change of rule starts afresh.
 RESIDUALS = {rule: f"{rule}_residual" for rule in REMEMBERING}
 TENSOR_KEYS = (MOMENTUM, MASTER, *RESIDUALS.values())
-# The residual belongs to the weights that the last step left. Those are recognised by the sum of
-# the bits of z, of which float32 can hold this many exactly. Before the first step it is −1.
+# The residual belongs to the weights that the last step left. Those are recognised by a checksum:
+# the sum over z of (bits + salt)·(bits >> 23), in which sign, exponent and mantissa all count. It
+# is cut to the 24 bits that float32 holds exactly, and is −1 before the first step.
+CHECKSUM_SALT = 0x5BD1E9
 CHECKSUM_MASK = 2**24 - 1
 # Against the boundary z would drift off for ever, and the weights would answer late when the loss
 # turns. So z − θ is scaled back once its peak passes this share of θ's.

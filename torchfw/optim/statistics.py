@@ -14,7 +14,7 @@ from .flat_param import FlatParam
 from .group import Group
 from .options import SGDOptions
 from .portable.direction import Direction
-from .portable.steps import FrankWolfe
+from .portable.updates import FrankWolfe
 from .radius import norms, radii
 from .state import Scalars
 

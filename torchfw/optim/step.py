@@ -13,7 +13,7 @@ from ..vectors.layout import Column
 from ..vectors.vector import Vector
 from .options import SGDOptions
 
-Oracle = Callable[[Vector], Vector]
+Lmo = Callable[[Vector], Vector]  # a linear minimization oracle: from a direction to a vertex
 
 
 class Step(NamedTuple):
@@ -44,7 +44,7 @@ def sgd_direction(
 def frank_wolfe_step(
     theta: Vector,
     m: Vector,
-    oracle: Oracle,
+    oracle: Lmo,
     step_size: Callable[[Tensor, Tensor], Tensor],
     moves: Tensor,
 ) -> Step:
@@ -65,7 +65,7 @@ def frank_wolfe_step(
 
 
 def tracking_step(
-    theta: Vector, residual: Vector, sgd_step: Vector, oracle: Oracle, moves: Tensor
+    theta: Vector, residual: Vector, sgd_step: Vector, oracle: Lmo, moves: Tensor
 ) -> tuple[Step, Vector]:
     """Follow z from where θ is. What one step fails to deliver is left for the next."""
     gradient = ((-sgd_step - residual) * moves).rescaled()  # θ − z
@@ -74,7 +74,7 @@ def tracking_step(
 
 
 def vertex_step(
-    theta: Vector, residual: Vector, sgd_step: Vector, oracle: Oracle, moves: Tensor
+    theta: Vector, residual: Vector, sgd_step: Vector, oracle: Lmo, moves: Tensor
 ) -> tuple[Step, Vector]:
     """Head for z from the origin, so that θ = αv is the nearest multiple of one vertex."""
     gradient = (-(theta + residual + sgd_step) * moves).rescaled()  # 0 − z

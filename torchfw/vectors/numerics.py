@@ -24,7 +24,10 @@ def on_host(x: Tensor) -> bool:
 
 
 def surely(condition: Tensor | bool) -> bool:
-    """Whether `condition` holds everywhere, and finding that out stalls no device."""
+    """Whether `condition` holds everywhere, and finding that out stalls no device.
+
+    Under row scope the answer can differ between ranks, so it must not decide on a collective.
+    """
     if isinstance(condition, Tensor):
         return on_host(condition) and bool(condition.all())
     return condition
@@ -101,12 +104,18 @@ def line_dots(x: Tensor, y: Tensor) -> Tensor:
 def full_precision() -> Iterator[None]:
     """Turn off autocast and TF32, whose rounding would carry a vertex out of its set."""
     backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-    lowered = [(b, b.fp32_precision) for b in backends if b.fp32_precision in ("tf32", "bf16")]
-    try:
-        for backend, _ in lowered:
-            backend.fp32_precision = "ieee"
-        with torch._C._DisableAutocast():
-            yield
-    finally:
-        for backend, precision in lowered:
-            backend.fp32_precision = precision
+    before = [backend.fp32_precision for backend in backends]
+    with contextlib.ExitStack() as undo:
+        undo.enter_context(torch._C._DisableAutocast())
+        if {"tf32", "bf16"} & set(before):
+            for backend, precision in zip(backends, before, strict=True):
+                undo.callback(setattr, backend, "fp32_precision", precision)
+            # Torch has an older switch too, and raises wherever it finds the two at odds.
+            with contextlib.suppress(RuntimeError):
+                undo.callback(
+                    torch.set_float32_matmul_precision, torch.get_float32_matmul_precision()
+                )
+                torch.set_float32_matmul_precision("highest")
+            for backend in backends:
+                backend.fp32_precision = "ieee"
+        yield

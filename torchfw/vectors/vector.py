@@ -109,8 +109,6 @@ class Vector:
             other = other.to(self.layout.wide)
         return Vector(self.layout, self.values, _times(other, self.factor))
 
-    __rmul__ = __mul__
-
     def __truediv__(self, divisor: Column) -> "Vector":
         return Vector(self.layout, self.values, self.factor / divisor)
 
@@ -256,7 +254,7 @@ def _times(a: Column, b: Column) -> Column:
 
 
 def _scaled_peaks(peaks: Tensor, factor: Column) -> Tensor:
-    # A factor of 0 is a mask, and hides even inf.
+    # A factor of 0 is a mask. Here it hides even inf, though not once it is multiplied out.
     return peaks if _is_sign(factor) else (peaks * abs(factor)).nan_to_num_(0, math.inf)
 
 

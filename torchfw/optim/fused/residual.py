@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..state import COLUMN
+from ..state import CHECKSUM_SALT, COLUMN
 from .intrinsics import (
     bits_of,
     cast,
     compiled,
+    exact,
     fma,
     keep_apart,
     key_of,
@@ -22,6 +23,12 @@ from .records import CLAMPED, SIGNS, TILE
 from .tiles import asked, look_ahead, read_stored, read_tile, residuals_of, round_tile, shares_of
 
 
+@exact
+def _checksum_term(z: Any) -> Any:
+    bits = bits_of(np.float32(z))
+    return np.int32((bits + CHECKSUM_SALT) * (bits >> 23))
+
+
 @compiled
 def inspect(job: Any, worker: Any, part: Any, zero: Any) -> None:
     """A part's share of the checksum of z, and its largest weight."""
@@ -33,7 +40,7 @@ def inspect(job: Any, worker: Any, part: Any, zero: Any) -> None:
         residuals = residuals_of(job, part, at, zero)
         look_ahead(thetas, residuals, grads, size)
         for i in range(size):
-            checksum = np.int32(checksum + bits_of(np.float32(thetas[i] + residuals[i])))
+            checksum = np.int32(checksum + _checksum_term(thetas[i] + residuals[i]))
             largest = max(largest, key_of(thetas[i]))
     part.checksum, part.largest_theta = checksum, largest
 
@@ -97,7 +104,7 @@ def follow(
             toward = (min(max(start - d, -pull), pull) if clamped else -pull * w) - start
             theta, residual = fma(step, toward, start), -keep * fma(step, toward, d)
             thetas[i], residuals[i] = theta, residual
-            checksum = np.int32(checksum + bits_of(np.float32(theta + residual)))
+            checksum = np.int32(checksum + _checksum_term(theta + residual))
         round_tile(job, worker, part, at, size, zero)
         at += size
     return np.int64(checksum)

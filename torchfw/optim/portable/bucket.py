@@ -55,6 +55,7 @@ class Bucket(Layout):
         if scope == "row":
             shapes = [chunk.pieces[0].param.shape[1:] for chunk in self.chunks]
             self.rows = Layout(sizes, shapes, device, dtype)
+            self.rows.in_memory = self.in_memory
 
     def _set_shapes(self, shapes: list[Shape]) -> list[Shape]:
         return [(sum(map(math.prod, shapes)),)] if self.joint else shapes
@@ -98,7 +99,7 @@ class Bucket(Layout):
         x.values.now_in(self.state(key).values)
 
     def scalars(self) -> Scalars:
-        return Scalars(*self._table[self._rows].to(self.device).to(self.wide).split(1, dim=1))
+        return Scalars(*self._table[self._rows].to(self.wide).to(self.device).split(1, dim=1))
 
     def set_scalars(self, scalars: Scalars) -> None:
         self._table[self._rows] = torch.cat(scalars, dim=1).to(self._table.dtype).to(self._table)
@@ -107,7 +108,7 @@ class Bucket(Layout):
         """For each tensor, whether it is one of `chosen`."""
         return self._flags(tuple(param in chosen for param in self.params))
 
-    def has_entries(self) -> Tensor:
+    def real_lines(self) -> Tensor:
         """A column that is false on the one line of an empty shard, which is all padding."""
         return self.tensors.spread(self.among({param for param in self.params if param.size}))
 
@@ -162,10 +163,13 @@ class Bucket(Layout):
             k = self.constant(("k", str(numbers)), lambda: torch.tensor(numbers).to(self.device))
         owner = self.tensors.owner[:1, None] if len(k) == 1 else self.tensors.owner[:, None]
 
-        def entries() -> Iterator[tuple[Tensor, Tensor]]:
-            return ((x(index), self.part(owner, index)) for index in self.indices)
+        turns = self.constant("turns", lambda: radix_select.turns(self.starts[-1], self.device))
 
-        kth, ties = radix_select.kth_largest(entries, k, self.dtype, self.peers)
+        def entries() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+            return ((x(i), self.part(owner, i), self.part(turns, i)) for i in self.indices)
+
+        size = sum(map(math.prod, self.sizes))
+        kth, ties = radix_select.kth_largest(entries, size, k, self.dtype, self.peers)
         return self.tensors.spread(kth), self.tensors.spread(ties)
 
     def of_lines(self) -> "Bucket":
@@ -175,7 +179,7 @@ class Bucket(Layout):
             narrow = copy.copy(self)
             shapes = self._set_shapes([(row_count(param.shape),) for param in self.params])
             Layout.__init__(narrow, [(self.starts[-1], 1)], shapes, self.device, self.dtype)
-            empty = ~self.has_entries()
+            empty = ~self.real_lines()
             narrow.fill_padding = lambda chunk, _, value: chunk.masked_fill_(empty, value)  # type: ignore[method-assign,assignment]
             return narrow
 

@@ -59,6 +59,7 @@ class Direction:
         self.stepped = self._active & (bucket.shared_max(self.peak) < math.inf)
         if sgd.momentum:
             bucket.set_state(MOMENTUM, buffer, where=spread(self.stepped))
+        # The stored buffer never took the bad gradient, so it needs no mask.
         self.m = m if m is buffer else m.where(spread(self.stepped), 0.0)
         self._weight, self.total_weight = weigh_gradients(weight, gain, sgd.momentum, sgd.nesterov)
 
@@ -76,6 +77,10 @@ class Direction:
     ) -> Oracle:
         bucket, frozen = self.bucket, self.some_frozen
         return make_oracle(bucket, constraint, radius, self.theta, moves, frozen, exact)
+
+    def sparing_the_frozen(self, theta: Vector, moves: Tensor) -> Vector:
+        """A step of 0 would turn an inf into NaN, and a frozen tensor is not checked for one."""
+        return theta.where(moves, self.theta) if self.some_frozen else theta
 
     def record(self, gap: Tensor | None = None, step_size: Tensor | None = None) -> None:
         """Count the step, with each tensor's gap and α if it has them."""

@@ -39,6 +39,9 @@ class Oracle:
     def waypoint(self, theta: Vector, d: Vector) -> Vector:
         return self.constraint.waypoint(d, theta, self.radius)
 
+    def with_whole_vertices(self) -> "Oracle":
+        return self
+
     def nearest(self, x: Vector) -> Vector:
         return self.constraint.nearest(self.bucket.by_set(x), self.radius).on(self.bucket)
 
@@ -66,7 +69,7 @@ def make_oracle(
     if not bucket.joint or surely(moves) or isinstance(constraint, Custom | sets.Box):
         return Oracle(bucket, constraint, radius)
     oracle = _SLICES.get(constraint.type_name, _BallSlice)(bucket, constraint, radius)
-    oracle.hold(theta * ~moves, moves, certain=some_frozen or on_host(moves), outer=exact)
+    oracle.hold(theta * ~moves, moves, some_are_still=some_frozen or on_host(moves), enclose=exact)
     return oracle
 
 
@@ -74,21 +77,21 @@ class _BallSlice(Oracle):
     """With ‖still‖ᵖ + ‖moving‖ᵖ ≤ radiusᵖ, the moving part has a ball of its own.
 
     That is exact for the ℓp norms. For any other norm p = 1 gives a ball inside the slice, which is
-    safe to step in. An exact gap needs one around it (`outer`), for which p = 2 serves the
+    safe to step in. An exact gap needs one around it (`enclose`), for which p = 2 serves the
     k-support norms.
     """
 
     constraint: Any
 
-    def hold(self, still: Vector, moves: Tensor, certain: bool, outer: bool) -> None:
+    def hold(self, still: Vector, moves: Tensor, some_are_still: bool, enclose: bool) -> None:
         self.still, self.moves, self.full_radius = still, moves, self.radius
         ball = self.constraint
         if ball.cheap_norm:
             norm = ball.norm(still)
         else:
-            # Usually nothing is still, and a bound from two sums says so as well as the norm does.
-            norm = ball.norm_of_any(still) if certain else _bound(ball, still)
-        p = getattr(ball, "p", _POWERS.get(ball.type_name, 2 if outer else 1))
+            # Usually nothing is still, and a cheap bound says so as well as the norm does.
+            norm = ball.norm_of_any(still) if some_are_still else _bound(ball, still)
+        p = ball.p if isinstance(ball, sets.LpBall) else _POWERS.get(ball.type_name, 1 + enclose)
         if p < math.inf:
             self.radius = self.radius * (1 - (norm / self.radius).clamp(max=1) ** p) ** (1 / p)
 
@@ -115,19 +118,19 @@ _POWERS = {"l1": 1, "l2": 2, "nm_sparse": 2, "linf": math.inf}
 
 
 def _bound(ball: Ball, x: Vector) -> Tensor:
-    """An upper bound on one of the k-support norms, and not far above it."""
+    """An upper bound on the norm, which for the k-support norms takes only two sums."""
     if isinstance(ball, sets.NMSparseBall):
         return x.norm() * math.sqrt(ball.m / ball.n)
-    x = x.row_norms() if isinstance(ball, sets.GroupKSupportBall) else x
-    return (
-        x.norm() ** 2 + x.l1_norm() ** 2 / x.per_set(getattr(ball, "count", lambda _: 1))
-    ).sqrt()
+    if isinstance(ball, sets.KSupportBall | sets.GroupKSupportBall):
+        x = x.row_norms() if ball.reads_rows else x
+        return (x.norm() ** 2 + x.l1_norm() ** 2 / x.per_set(ball.count)).sqrt()
+    return ball.norm_of_any(x)
 
 
 class _KSparseSlice(_BallSlice):
     """The bound on each entry stays, and the still tensors use up some of k."""
 
-    def hold(self, still: Vector, moves: Tensor, certain: bool, outer: bool) -> None:
+    def hold(self, still: Vector, moves: Tensor, some_are_still: bool, enclose: bool) -> None:
         self.still, self.moves, self.full_radius = still, moves, self.radius
         self.k = (still.per_set(self.constraint.count) - still.l1_norm() / self.radius).clamp(min=0)
 
@@ -138,6 +141,11 @@ class _KSparseSlice(_BallSlice):
     def waypoint(self, theta: Vector, d: Vector) -> Vector:
         return self(d)
 
+    def with_whole_vertices(self) -> Oracle:
+        """A fraction of one more entry would spoil ternary weights."""
+        self.k = self.k.floor()
+        return self
+
     def nearest(self, x: Vector) -> Vector:
         return project_capped(x * self.moves, self.radius, self.k) + self.still
 
@@ -145,7 +153,7 @@ class _KSparseSlice(_BallSlice):
 class _SimplexSlice(_BallSlice):
     """The mass that is left goes to the moving tensors, so the others are made to look worse."""
 
-    def hold(self, still: Vector, moves: Tensor, certain: bool, outer: bool) -> None:
+    def hold(self, still: Vector, moves: Tensor, some_are_still: bool, enclose: bool) -> None:
         self.still, self.moves = still, moves
         self.radius = (self.radius - still.sum()).clamp(min=torch.finfo(still.layout.dtype).tiny)
 
@@ -170,7 +178,7 @@ class _SimplexSlice(_BallSlice):
 class _PolytopeSlice(_BallSlice):
     """The linear program takes the still entries as fixed."""
 
-    def hold(self, still: Vector, moves: Tensor, certain: bool, outer: bool) -> None:
+    def hold(self, still: Vector, moves: Tensor, some_are_still: bool, enclose: bool) -> None:
         self.fixed = still.where(~moves, math.nan)
 
     def __call__(self, d: Vector) -> Vector:

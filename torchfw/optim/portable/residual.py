@@ -11,11 +11,13 @@ from ...vectors.numerics import as_bits, nonzero
 from ...vectors.vector import Vector
 from ..flat_param import FlatParam
 from ..options import SGDOptions
-from ..state import CHECKSUM_MASK, RESIDUALS, WINDUP_LIMIT
+from ..state import CHECKSUM_MASK, CHECKSUM_SALT, RESIDUALS, WINDUP_LIMIT
 from ..step import tracking_step, vertex_step
 from .bucket import Bucket
 from .direction import Direction
-from .steps import FrankWolfe
+from .updates import FrankWolfe
+
+_LONGEST_STEP = 1e30
 
 
 def remembering_step(
@@ -28,9 +30,12 @@ def remembering_step(
     gaps = plain.gaps(plain.step("constant"))
 
     moving = plain.moving & (sgd.lr > 0)
-    moves = bucket.tensors.spread(moving) & (bucket.has_entries() if bucket.rows else True)
+    moves = bucket.tensors.spread(moving) & (bucket.real_lines() if bucket.rows else True)
+    # A step that overflowed would leave NaN in the residual; one this long already ends on a
+    # vertex.
+    lr = (_LONGEST_STEP / bucket.for_lines(direction.peak)).clamp(max=sgd.lr)
     # Under row scope each row is followed on its own, with its own α.
-    theta, old, sgd_step = map(bucket.by_set, (direction.theta, residual, direction.m * -sgd.lr))
+    theta, old, sgd_step = map(bucket.by_set, (direction.theta, residual, direction.m * -lr))
     oracle = plain.oracle
     if tracking:
         step, new = tracking_step(
@@ -39,13 +44,20 @@ def remembering_step(
         lead = (old + sgd_step).on(bucket).peak()
         new = new * (WINDUP_LIMIT * direction.theta.peak() / nonzero(lead)).clamp(max=1)
     else:
-        step, new = vertex_step(theta, old, sgd_step, oracle, moves)
+        step, new = vertex_step(theta, old, sgd_step, oracle.with_whole_vertices(), moves)
 
     alpha = bucket.tensors.first(step.alpha)
     if bucket.rows:  # the mean over a tensor's rows
-        alpha = bucket.tensors.sum(step.alpha * moves) / nonzero(bucket.tensors.sum(moves * 1))
+        alpha = bucket.tensors.sum(step.alpha * moves) / nonzero(
+            bucket.tensors.sum(moves.expand_as(step.alpha) * 1)
+        )
     direction.record(gaps, alpha * moving)
-    _store(bucket, RESIDUALS[rule], step.theta, new.where(moves, old))
+    _store(
+        bucket,
+        RESIDUALS[rule],
+        direction.sparing_the_frozen(step.theta, moves),
+        new.where(moves, old),
+    )
 
 
 def rewrite_weights(bucket: Bucket, theta: Vector, key: str | None) -> None:
@@ -59,7 +71,7 @@ def rewrite_weights(bucket: Bucket, theta: Vector, key: str | None) -> None:
 def _recall(bucket: Bucket, key: str) -> Vector:
     """The residual, or zero for a tensor whose weights someone has loaded or edited since."""
     unchanged = _checksums(bucket, key) == bucket.scalars().checksum
-    return bucket.state(key) * bucket.tensors.spread(unchanged)
+    return bucket.state(key).where(bucket.tensors.spread(unchanged), 0.0)
 
 
 def _store(bucket: Bucket, key: str, theta: Vector, residual: Vector) -> None:
@@ -72,7 +84,8 @@ def _checksums(bucket: Bucket, key: str) -> Tensor:
 
     def line_sums(index: int) -> Tensor:
         z = bucket.chunks[index].weights() + stored(index)
-        return as_bits(z.float()).sum(1, keepdim=True, dtype=torch.int32)
+        bits = as_bits(z.float())
+        return (bits >> 23).mul_(bits.add_(CHECKSUM_SALT)).sum(1, keepdim=True, dtype=torch.int32)
 
     stored = bucket.state(key).values
     return (bucket.tensors.sum(bucket.by_line(line_sums).long()) & CHECKSUM_MASK).to(bucket.wide)

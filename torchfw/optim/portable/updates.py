@@ -50,7 +50,7 @@ class FrankWolfe:
         if bucket.rows:
             # A row without a direction stays. Rows of one entry are as in the ℓ∞ ball.
             is_single = bucket.rows.per_set(lambda shape: math.prod(shape) == 1)
-            self.moves = moves & bucket.has_entries() & ((direction.m.line_peaks() > 0) | is_single)
+            self.moves = moves & bucket.real_lines() & ((direction.m.line_peaks() > 0) | is_single)
         self.m = bucket.by_set(direction.m * moves).rescaled().on(bucket)
         if trim and not exact and isinstance(constraint, Ball) and constraint.cheap_norm:
             may_shrink = self.moves & (direction.sgd.lr > 0)
@@ -91,7 +91,7 @@ class FrankWolfe:
         """Store the new weights, and record the step."""
         step = self.step(rule)
         gaps, alpha = self.gaps(step), self.bucket.tensors.first(step.alpha) * self.moving
-        self.bucket.set_weights(step.theta)
+        self.bucket.set_weights(self.direction.sparing_the_frozen(step.theta, self.moves))
         self.direction.record(gaps, alpha)
 
 

@@ -9,7 +9,7 @@ optimizer:
   lr: 0.05
   momentum: 0.9
   nesterov: true
-  weight_decay: 1.5e-3
+  weight_decay: 5.0e-4
   step_rule: vertex
   constraint: {type: k_support, fraction: 0.02, scope: group}
   sparsify: {until: 0.5}

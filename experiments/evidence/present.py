@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
-from protocol import DENSE_SGD, Study, method_name
+from protocol import DENSE_SGD, Study
 
 from torchfw.training.studies.labels import labels
 from torchfw.training.studies.results import Run, Setting, Spread
@@ -40,11 +40,11 @@ def results_table(study: Study, settings: list[Setting]) -> Table:
 def trials_table(study: Study, tuned: dict[str, list[Run]]) -> Table:
     """Every tuning trial, with the validation accuracy by which it was judged."""
     table = [["method", "trial", "validation accuracy", "chosen"]]
-    for runs in tuned.values():
+    for method, runs in tuned.items():
         best = max(runs, key=study.score)
         for run, label in zip(runs, labels([run.config for run in runs]), strict=True):
             score = f"{100 * study.score(run):.2f}"
-            table.append([method_name(run.config), label, score, "yes" if run is best else ""])
+            table.append([method, label, score, "yes" if run is best else ""])
     return table
 
 

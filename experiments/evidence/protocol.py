@@ -48,12 +48,14 @@ class Study:
         return fmean(run.pruned_accuracy(self.pruning, level, "val") for level in self.chosen_at)
 
 
-def method_name(config: Config) -> str:
+def method_name(config: Config, by_scope: bool = False) -> str:
     optimizer = config.optimizer
     name = _OPTIMIZERS.get(optimizer.name, "SFW")
     if "constraint" not in optimizer.ignored():
-        kind, by_row = optimizer.constraint["type"], optimizer.constraint.get("scope") == "row"
-        name += f" {_SETS.get(kind, kind)}" + " by row" * by_row
+        kind = optimizer.constraint["type"]
+        name += f" {_SETS.get(kind, kind)}"
+        # In the study of binding sets, each scope is a set of its own. Elsewhere it is tuned.
+        name += " by row" * (by_scope and optimizer.constraint.get("scope") == "row")
     if optimizer.name == "sfw" and optimizer.step_rule in REMEMBERING:
         return f"{name}, {optimizer.step_rule}"
     additions = {
@@ -67,7 +69,7 @@ def method_name(config: Config) -> str:
 def trials_by_method(source: Path, overrides: Sequence[str] = ()) -> dict[str, list[Trial]]:
     methods = defaultdict(list)
     for trial in plan(read_document(source, overrides))[1]:
-        methods[method_name(trial.config)].append(trial)
+        methods[method_name(trial.config, source.stem.startswith("binding"))].append(trial)
     counts = {name: len(trials) for name, trials in methods.items()}
     if len(set(counts.values())) > 1:
         raise UserError(f"{source}: every method must get as many trials, but they get {counts}")

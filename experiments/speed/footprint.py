@@ -40,7 +40,7 @@ def start_up(cache: str) -> list[float]:
 def start_up_rows() -> Iterator[list[Any]]:
     with tempfile.TemporaryDirectory() as cache:
         cold, *warm = (start_up(cache) for _ in range(4))
-    yield ["`from torchfw import SFW`, after torch", statistics.median(run[0] for run in warm)]
+    yield ["from torchfw import SFW, after torch", statistics.median(run[0] for run in warm)]
     yield ["first step, kernel cached", statistics.median(run[1] for run in warm)]
     yield ["first step, kernel to compile", cold[1]]
 

@@ -58,7 +58,7 @@ def test_iterative_oracles_are_feasible_and_nearly_optimal(ball, order, dual, sh
 
 
 def test_the_polynomials_lift_singular_values_towards_one_and_never_past_it():
-    sigma = torch.logspace(math.log10(0.0015), 0, 100_000, dtype=torch.float64)
+    sigma = torch.logspace(math.log10(0.006), 0, 100_000, dtype=torch.float64)
     for a, b, c in iterations.QUINTICS:
         sigma = torch.cat([sigma, sigma.max() * torch.tensor([1.02, 1.039])])  # after rounding
         sigma = a * sigma + b * sigma**3 + c * sigma**5

@@ -7,19 +7,18 @@ from torch import Tensor
 
 from ..vectors.numerics import nonzero
 
-# Maps σ ↦ aσ + bσ³ + cσ⁵ that in turn lift every singular value from 0.0015 up to 0.83 or more.
+# Maps σ ↦ aσ + bσ³ + cσ⁵ that in turn lift every singular value from 0.006 up to 0.83 or more.
 # Each is the minimax fit to 1 on what the one before leaves, and stays below 1 up to σ = 1.04,
 # which is room for bfloat16's rounding.
 QUINTICS = (
-    (3.9388, -10.0767, 6.7715),
-    (3.9388, -10.0767, 6.7715),
-    (3.9388, -10.0767, 6.7715),
-    (3.7532, -8.7922, 5.7426),
-    (2.9462, -4.4646, 2.4312),
+    (3.9389, -10.0774, 6.772),
+    (3.9389, -10.0774, 6.772),
+    (3.748, -8.7576, 5.7151),
+    (2.9337, -4.4117, 2.3931),
 )
 # The last map is 1.5x − 0.5x³ at x = STRETCH·σ. It stays within ±1 for any x up to 2, so it alone
 # needs full precision for the result to lie in the ball.
-STRETCH = 1.072
+STRETCH = 1.069
 _MARGIN = 1 - 1e-4  # room for the rounding of the last products
 _HALF_PRECISION_FROM = 128  # rows; below this the products are too small for it to pay
 _KRYLOV_STEPS = 24

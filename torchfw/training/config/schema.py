@@ -41,7 +41,7 @@ CUSTOM = "custom"  # The name of a model or data set that the user's code builds
 USERS_DATA = ("folder", CUSTOM)
 FOLDER_IMAGE_SIZE = 64
 # These say where and how a run is carried out, not which run it is.
-INCIDENTAL = ("data.root", "train.device", "train.checkpoint_every")
+INCIDENTAL = ("data.root", "train.device", "train.checkpoint_every", "train.exact_gap_samples")
 
 StepRule = Annotated[str, one_of(*RULES, *REMEMBERING)]
 
@@ -138,6 +138,7 @@ class TrainConfig(Section):
     precision: Annotated[str, one_of("float32", "bfloat16")] = "float32"
     log_every: Count = 100
     gap_samples: Natural | None = 1024
+    exact_gap_samples: Count | None = None
     checkpoint_every: Count | None = None
 
 

@@ -15,7 +15,8 @@ from torchfw.training.run import storage
 from torchfw.training.run.console import Console
 from torchfw.training.run.finetune.source import read_source
 from torchfw.training.run.finetune.start import start_from, with_image_size
-from torchfw.training.run.logs import Logs, hyperparameter_columns, hyperparameters
+from torchfw.training.run.logs import Logs, gap_charts, hyperparameter_columns, hyperparameters
+from torchfw.training.run.outcome import summarise
 from torchfw.training.run.preflight import check_code
 from torchfw.training.run.storage import CHECKPOINT, CONFIG, PREVIOUS, SUMMARY, shell_word
 from torchfw.training.run.trainer import Trainer
@@ -148,6 +149,9 @@ def _start_logs(
     trainer: Trainer, folder: Path, checkpoint: dict[str, Any] | None, in_sweep: bool
 ) -> None:
     trainer.logs = Logs(folder, checkpoint["logs"] if checkpoint else {})
+    # Once for a run. A checkpoint without this key is from a release that drew no such charts.
+    if trainer.gap_images and not (checkpoint and "start_gap" in checkpoint["progress"]):
+        trainer.logs.events.add(gap_charts())
     if not checkpoint:
         trainer.logs.events.add(hyperparameters(trainer.config))
         if not in_sweep:  # A sweep orders the columns for all its trials.
@@ -156,23 +160,7 @@ def _start_logs(
 
 def _finish(trainer: Trainer, folder: Path) -> dict[str, Any]:
     assert trainer.logs
-    latest = trainer.progress.latest
-    summary = {
-        "test_accuracy": latest["test/accuracy"],
-        "test_loss": latest["test/loss"],
-        "val_accuracy": latest.get("val/accuracy"),
-        "train_accuracy": latest["epoch/accuracy"],
-        "train_loss": latest["epoch/loss"],
-        "gap": latest.get("fw/gap"),
-        "exact_gap": latest.get("fw/exact_gap"),
-        "exact_gap_samples": len(trainer.gap_split) if "fw/exact_gap" in latest else None,
-        "epochs": trainer.config.train.epochs,
-        "steps": trainer.progress.step,
-        "seconds": trainer.progress.seconds,
-        "parameters": sum(weight.numel() for weight in trainer.weights),
-        "device": str(trainer.world.device),
-        "processes": trainer.world.size,
-    }
+    summary = summarise(trainer)
     trainer.logs.sync()
     storage.write_json(folder / SUMMARY, summary)  # Its presence marks the run as finished.
     (folder / PREVIOUS).unlink(missing_ok=True)

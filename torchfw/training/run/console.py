@@ -1,6 +1,8 @@
 """What a run shows in the terminal."""
 
+import shutil
 import sys
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +11,7 @@ from typing import Any
 from tqdm import tqdm
 
 from torchfw.training.config.schema import USERS_DATA, describe
+from torchfw.training.run.closing import closing_lines, figure
 from torchfw.training.run.storage import shell_word
 from torchfw.training.run.trainer import Trainer
 
@@ -16,8 +19,6 @@ _EPOCH_LINE = {
     "epoch/loss": "loss {:.4f}",
     "epoch/accuracy": "train {:6.2%}",
     "val/accuracy": "val {:6.2%}",
-    "fw/gap": "gap {:<8.3g}",
-    "fw/exact_gap": "exact gap {:<8.3g}",
 }
 
 
@@ -78,15 +79,26 @@ class Console:
             epoch = progress.step // len(self.trainer.batches)
             known = progress.latest
             figures = [form.format(known[tag]) for tag, form in _EPOCH_LINE.items() if tag in known]
+            figures += self._gap()
             took, self._seconds = progress.seconds - self._seconds, progress.seconds
             self.say(f"epoch {epoch:>{len(epochs)}}/{epochs}  {'  '.join(figures)}  {took:.1f} s")
 
+    def _gap(self) -> list[str]:
+        trainer, known = self.trainer, self.trainer.progress.latest
+        if "fw/gap_high" not in known:
+            return [f"step's gap {figure(known['fw/gap']):<8}"] if "fw/gap" in known else []
+        low, high = figure(known["fw/gap_low"]), figure(known["fw/gap_high"])
+        if trainer.gap_images == len(trainer.data.train):
+            return [f"exact gap {high:<8}"]
+        return [f"gap {low} to {high}".ljust(20)]
+
     def closing(self, folder: Path, summary: dict[str, Any]) -> None:
-        self.say(
-            f"\nTest accuracy {summary['test_accuracy']:.2%}, after {summary['seconds']:.1f} s"
-        )
-        if summary.get("exact_gap") is not None:
-            gap, samples = summary["exact_gap"], summary["exact_gap_samples"]
-            self.say(f"Exact gap {gap:.3g}, over {samples:,} training images")
+        self.say("")
+        for line in closing_lines(summary, self.trainer.config, self.trainer.data):
+            # Only on a terminal: in a log, a sentence on one line is easier to search for.
+            width = min(shutil.get_terminal_size().columns, 100)
+            self.say(
+                textwrap.fill(line, width, subsequent_indent="  ") if sys.stdout.isatty() else line
+            )
         self.say(f"Saved in {folder}. To see the curves:")
         self.say(f"  tensorboard --logdir {shell_word(folder)}")

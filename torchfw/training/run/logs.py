@@ -21,7 +21,7 @@ from tensorboard.plugins.hparams import summary_v2 as hparams
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
-from torch.utils.tensorboard.summary import histogram
+from torch.utils.tensorboard.summary import custom_scalars, histogram
 
 from torchfw.training.config.fields import dotted_keys
 from torchfw.training.config.schema import INCIDENTAL, Config, describe
@@ -81,6 +81,12 @@ class Logs:
     def add_histogram(self, tag: str, values: Tensor, step: int, bins: Any) -> None:
         self.events.add(histogram(tag, values, bins), step)
 
+    def by_layer(self, statistic: str) -> dict[str, float]:
+        """The values of `layer_STATISTIC/NAME` that await `commit`, by name."""
+        prefix = f"layer_{statistic}/"
+        tags = (tag for tag in self._scalars if tag.startswith(prefix))
+        return {tag.removeprefix(prefix): self._scalars[tag] for tag in tags}
+
     def commit(self, step: int, epoch: float, scalars: dict[str, float]) -> dict[str, float]:
         """Write one step's values, and return those that are not about a single layer."""
         scalars, self._scalars = scalars | self._scalars, {}
@@ -122,6 +128,16 @@ def _parse_metrics(line: bytes, source: str) -> dict[str, Any]:
     record = parse_record(line, source, "epoch")
     require_numbers(record, source, [key for key in record if key == "epoch" or "/" in key])
     return record
+
+
+def gap_charts() -> Summary:
+    """The Custom Scalars view: the gap as a band, beside what is needed to read it."""
+    charts = {
+        "gap, in its band": ["Margin", ["fw/gap_estimate", "fw/gap_low", "fw/gap_high"]],
+        "norm / radius": ["Multiline", ["layer_norm_ratio/.*"]],
+        "validation accuracy": ["Multiline", ["val/accuracy"]],
+    }
+    return custom_scalars({"Frank-Wolfe": charts})
 
 
 def hyperparameters(config: Config) -> Summary:

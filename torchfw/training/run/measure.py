@@ -5,7 +5,6 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchfw.training.data.splits import Data, Split
-from torchfw.training.run.freezing import live_batch_norms
 from torchfw.training.run.world import World
 
 
@@ -20,24 +19,6 @@ def evaluate(model: nn.Module, data: Data, split: Split, world: World) -> tuple[
         correct += (logits.argmax(1) == labels).sum()
     world.sum_([loss, correct])
     return loss.item() / len(split), correct.item() / len(split)
-
-
-def fill_gradients(model: nn.Module, data: Data, split: Split, world: World) -> None:
-    """Set each `.grad` to the gradient of the mean loss over a split, with no augmentation.
-
-    Dropout is off. Batch norm uses each batch's own statistics, since that is the function that
-    training minimises, and its running statistics are put back afterwards.
-    """
-    saved = [buffer.clone() for buffer in model.buffers()]
-    model.eval()
-    for module in live_batch_norms(model):
-        module.train()
-    model.zero_grad()
-    for inputs, labels in data.load(split, world.share(data.in_order(split))):
-        (F.cross_entropy(model(inputs), labels, reduction="sum") / len(split)).backward()
-    world.sum_(gradients(model))
-    for buffer, before in zip(model.buffers(), saved, strict=True):
-        buffer.copy_(before)
 
 
 def gradients(model: nn.Module) -> list[Tensor]:

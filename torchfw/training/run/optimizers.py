@@ -72,9 +72,14 @@ def lr_factor(config: TrainConfig, step: int, steps_per_epoch: int) -> float:
     return 1.0
 
 
+def l1_penalty(weights: list[nn.Parameter], strength: float) -> Tensor | float:
+    """strength·‖W‖₁ for each matrix and kernel, sparing biases and norms."""
+    return strength * sum(weight.abs().sum() for weight in weights if strength and weight.ndim > 1)
+
+
 @torch.no_grad()
 def add_l1_penalty(weights: list[nn.Parameter], strength: float) -> None:
-    """Add the gradient of strength·‖W‖₁ for each matrix and kernel, sparing biases and norms."""
+    """Add the gradient of `l1_penalty`, more cheaply than autograd would."""
     for weight in weights:
         if strength and weight.ndim > 1 and weight.grad is not None:
             weight.grad.add_(weight.sign(), alpha=strength)

@@ -10,6 +10,7 @@ by equal ratios, since each stair shrinks the set and the weights with it.
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchfw.optim import SparsityScheduler
 from torchfw.training.config.schema import SparsifyConfig
@@ -45,10 +46,17 @@ class Sparsifier(SparsityScheduler):
             self.last_step = step - 1
             self.step()
 
+    def penalty(self) -> Tensor | float:
+        """−pull·‖W‖²/2, the term that the pull adds to the objective."""
+        return -self.config.pull / 2 * sum(weight.square().sum() for weight in self._pulled())
+
     @torch.no_grad()
     def pull(self) -> None:
-        """Add the gradient of −pull·‖W‖²/2."""
-        for index in self.finals if self.config.pull else ():
-            for weight in self.optimizer.param_groups[index]["params"]:
-                if weight.grad is not None:
-                    weight.grad.sub_(weight, alpha=self.config.pull)
+        """Add the gradient of `penalty`, more cheaply than autograd would."""
+        for weight in self._pulled():
+            if weight.grad is not None:
+                weight.grad.sub_(weight, alpha=self.config.pull)
+
+    def _pulled(self) -> list[Tensor]:
+        groups = [self.optimizer.param_groups[index] for index in self.finals]
+        return [weight for group in groups for weight in group["params"] if self.config.pull]

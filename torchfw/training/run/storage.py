@@ -112,7 +112,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
     """A finished run's summary, with the figures that tables use checked."""
     path, required = folder / SUMMARY, ["test_accuracy", "seconds", "epochs"]
     summary = read_json(path, *required)
-    optional = ("val_accuracy", "train_loss", "exact_gap")
+    optional = ("val_accuracy", "train_loss", "exact_gap", "exact_gap_samples")
     require_numbers(summary, path, required + [k for k in optional if summary.get(k) is not None])
     if summary["epochs"] < 1:
         raise UserError(f"{path} is damaged ('epochs' is below 1)")

@@ -7,7 +7,7 @@ and `Progress` are therefore all that a run needs to go on, bit for bit, from an
 import math
 import time
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any
@@ -23,12 +23,13 @@ from torchfw.training.data.splits import derive_seed
 from torchfw.training.errors import DeadEnd, UserError
 from torchfw.training.run.description import require_same_network
 from torchfw.training.run.freezing import set_training_mode
+from torchfw.training.run.gap import GapMeter
 from torchfw.training.run.gradual_pruning import GradualPruner
 from torchfw.training.run.inputs import Inputs
 from torchfw.training.run.logs import Logs
-from torchfw.training.run.measure import evaluate, fill_gradients, gradients
+from torchfw.training.run.measure import evaluate, gradients
 from torchfw.training.run.models import build_model
-from torchfw.training.run.optimizers import add_l1_penalty, build_optimizer, lr_factor
+from torchfw.training.run.optimizers import add_l1_penalty, build_optimizer, l1_penalty, lr_factor
 from torchfw.training.run.preflight import check_fit, check_settings
 from torchfw.training.run.sparsify import Sparsifier
 from torchfw.training.run.world import World
@@ -42,6 +43,11 @@ class Progress:
     window: Tensor = field(default_factory=lambda: torch.zeros(3))
     epoch: Tensor = field(default_factory=lambda: torch.zeros(3))
     latest: dict[str, float] = field(default_factory=dict)
+    # For the summary: the first gap's two ends, the last one's images, and norm / radius by tensor.
+    start_gap: list[float] = field(default_factory=list)
+    final_gap_images: int = 0
+    start_ratios: dict[str, float] = field(default_factory=dict)
+    peak_ratios: dict[str, float] = field(default_factory=dict)
 
 
 class Trainer:
@@ -64,9 +70,6 @@ class Trainer:
         if len(self.batches[0]) < world.size:
             raise UserError(f"data.batch_size: a batch is too small for {world.size} processes")
         self.total_steps = config.train.epochs * len(self.batches)
-        samples = config.train.gap_samples
-        gap_batches = data.in_order(data.train[: samples and max(samples, 2)], smallest=2)
-        self.gap_split = data.train[: sum(map(len, gap_batches))]
 
         torch.manual_seed(config.seed)
         self.model = build_model(config.model, data.shape, len(data.classes), code).to(world.device)
@@ -81,6 +84,10 @@ class Trainer:
         self.pruner = None
         if (pruning := config.optimizer.gradual_pruning) and not hasattr(self.optimizer, "stats"):
             self.pruner = GradualPruner(pruning, self.model, self.total_steps)
+        self.is_constrained = any(group.get("constraint") for group in self.optimizer.param_groups)
+        self.gap = GapMeter(self.model, self.optimizer, self._penalty, data, world)
+        has_gap = self.is_constrained and config.train.gap_samples != 0
+        self.gap_images = self.gap.images(config.train.gap_samples) if has_gap else 0
         self.precision: Any = nullcontext()
         if config.train.precision == "bfloat16":
             self.precision = torch.autocast(world.device.type, torch.bfloat16)
@@ -99,6 +106,9 @@ class Trainer:
         """Train to the end. After each step, yield whether it completed an epoch."""
         progress, per_epoch = self.progress, len(self.batches)
         progress.window = progress.window.to(self.world.device)
+        if progress.step == 0 and self.is_constrained:
+            with self._attempting_step():
+                self._measure_start()
         self._started = time.perf_counter() - progress.seconds
         while progress.step < self.total_steps:
             epoch, done = divmod(progress.step, per_epoch)
@@ -107,16 +117,21 @@ class Trainer:
             loaded = self.data.load(self.data.train, list(map(self.world.share, batches)), moves)
             set_training_mode(self.model)
             for batch, (inputs, labels) in zip(batches, loaded, strict=True):
-                try:
-                    with blame(self.code):
-                        self._step(inputs, labels, len(batch))
-                except ValueError as error:  # Such as a set that does not fit its tensor
-                    raise DeadEnd(f"step {progress.step + 1} failed: {error}") from error
+                with self._attempting_step():
+                    self._step(inputs, labels, len(batch))
                 ends_epoch = progress.step % per_epoch == 0
                 if ends_epoch or progress.step % self.config.train.log_every == 0:
                     self._log(ends_epoch)
                 progress.seconds = time.perf_counter() - self._started
                 yield ends_epoch
+
+    @contextmanager
+    def _attempting_step(self) -> Iterator[None]:
+        try:
+            with blame(self.code):
+                yield
+        except ValueError as error:  # Such as a set that does not fit its tensor
+            raise DeadEnd(f"step {self.progress.step + 1} failed: {error}") from error
 
     def _step(self, inputs: Tensor, labels: Tensor, batch_size: int) -> None:
         """One update from this rank's share of a batch of `batch_size` images."""
@@ -150,6 +165,11 @@ class Trainer:
         if self.pruner:
             self.pruner.after(progress.step)
 
+    def _penalty(self) -> Tensor | float:
+        """What the objective has besides the loss and the optimizer's own weight decay."""
+        pull = self.sparsifier.penalty() if self.sparsifier else 0.0
+        return l1_penalty(self.weights, self.config.optimizer.l1_penalty) + pull
+
     def _add_penalties(self) -> None:
         add_l1_penalty(self.weights, self.config.optimizer.l1_penalty)
         if self.sparsifier:
@@ -172,6 +192,8 @@ class Trainer:
             self._require_finite(tag, value)
         if self.logs:
             log_optimizer(self.logs, self.optimizer, progress.step, histograms=ends_epoch)
+            for name, ratio in self.logs.by_layer("norm_ratio").items():
+                progress.peak_ratios[name] = max(ratio, progress.peak_ratios.get(name, 0))
             epoch = progress.step / len(self.batches)
             progress.latest |= self.logs.commit(progress.step, epoch, scalars)
         if ends_epoch:
@@ -179,19 +201,39 @@ class Trainer:
             progress.latest |= {"epoch/loss": loss / images, "epoch/accuracy": correct / images}
             progress.epoch.zero_()
 
+    def _measure_start(self) -> None:
+        progress = self.progress
+        tensors = [pair for group in self.optimizer.stats() for pair in group["tensors"].items()]
+        ratios = {name: t["norm_ratio"] for name, t in tensors if t["norm_ratio"] is not None}
+        # The first step brings a tensor that is outside its set to the boundary.
+        progress.start_ratios = {name: min(1.0, ratio) for name, ratio in ratios.items()}
+        progress.peak_ratios = dict(progress.start_ratios)
+        # The gap of weights outside their set means nothing.
+        if self.gap_images and all(ratio < 1.001 for ratio in ratios.values()):
+            low, high = self.gap.measure(self.gap_images)
+            is_whole = self.gap_images == len(self.data.train)
+            if 0 <= high < math.inf:
+                progress.start_gap = [high if is_whole else low, high]
+
     def _measure_epoch(self) -> dict[str, float]:
         self.check_health()
         self.world.copy_from_first(self.model.buffers())
         scalars = self._score("val") if len(self.data.val) else {}
-        if len(self.gap_split) and any(g.get("constraint") for g in self.optimizer.param_groups):
-            fill_gradients(self.model, self.data, self.gap_split, self.world)
-            self._add_penalties()
-            scalars["fw/exact_gap"] = self.optimizer.exact_gap()
+        if self.gap_images:
+            scalars |= self.gap.band(self.gap_images)
         if self.progress.step == self.total_steps:
             before = time.perf_counter()
-            scalars |= self._score("test")
-            self._started += time.perf_counter() - before  # The test is no part of an epoch's time.
+            scalars |= self._score("test") | self._final_gap()
+            self._started += time.perf_counter() - before  # These are no part of an epoch's time.
         return scalars
+
+    def _final_gap(self) -> dict[str, float]:
+        if not self.gap_images:
+            return {}
+        self.progress.final_gap_images = images = self.gap.images(
+            self.config.train.exact_gap_samples
+        )
+        return {} if images == self.gap_images else {"fw/exact_gap": self.gap.measure(images).high}
 
     def _score(self, split: str) -> dict[str, float]:
         loss, accuracy = evaluate(self.model, self.data, getattr(self.data, split), self.world)

@@ -19,7 +19,11 @@ Points = list[tuple[float, float]]
 Lines = list[tuple[str, Points]]
 
 _ACCURACY = {"val/accuracy": "validation accuracy", "train/accuracy": "training accuracy"}
-_GAP = {"fw/exact_gap": "exact Frank-Wolfe gap", "fw/gap": "Frank-Wolfe gap of a step"}
+_GAP = {
+    "fw/gap_estimate": "estimated Frank-Wolfe gap",
+    "fw/gap_high": "Frank-Wolfe gap, upper estimate",
+    "fw/gap": "Frank-Wolfe gap of a step",
+}
 _STYLES = 40  # Ten colours in four kinds of line
 
 
@@ -30,7 +34,7 @@ def draw_plots(settings: list[Setting]) -> dict[str, bytes]:
     with matplotlib.rc_context({"text.usetex": False}):
         figures = {
             "accuracy.png": _over_epochs(settings, records, _ACCURACY),
-            "gap.png": _over_epochs(settings, records, _GAP),
+            "gap.png": _gap_over_epochs(settings, records),
             "sparsity.png": _over_sparsity(settings),
         }
         return {name: _png(figure) for name, figure in figures.items() if figure}
@@ -40,6 +44,16 @@ def _metrics(run: Run) -> list[dict[str, Any]]:
     with left_out_if_damaged("a run's curves"):
         return read_metrics(run.folder)
     return []
+
+
+def _gap_over_epochs(settings: list[Setting], records: list[list[dict[str, Any]]]) -> Figure | None:
+    """Release 0.1.0 logged only the band's upper end, so beside its runs all show that."""
+    titles = dict(_GAP)
+    for record in (record for rows in records for record in rows):
+        if "fw/exact_gap" in record and "fw/gap_high" not in record:
+            record["fw/gap_high"] = record["fw/exact_gap"]
+            titles.pop("fw/gap_estimate", None)
+    return _over_epochs(settings, records, titles)
 
 
 def _over_epochs(

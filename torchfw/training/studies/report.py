@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from torchfw.training.run.gap import is_exact
 from torchfw.training.run.storage import write_file
 from torchfw.training.studies.plots import draw_plots
 from torchfw.training.studies.results import METHODS, Run, Setting, find_settings
@@ -29,7 +30,11 @@ def report_command(folders: list[Path], out: Path | None = None) -> None:
             table = _for_reading(settings, filled)
             text.append(f"{caption}\n\n{to_text(table)}\n")
             markdown.append(f"{caption}\n\n{to_markdown(table)}")
-            columns += filled
+            # Programs that read the CSV file find `exact_gap` whenever there is any gap.
+            has_gap = any(column.csv_name == "sample_gap" for column in filled)
+            columns += [
+                c for c in offered if c in filled or (has_gap and c.csv_name == "exact_gap")
+            ]
     if any(setting.label != setting.description for setting in settings):
         text.append("Long names are shortened here; report.csv describes each setting in full.\n")
         markdown.append(text[-1])
@@ -53,13 +58,19 @@ def _sections(settings: list[Setting]) -> Iterator[tuple[str, list[Column]]]:
     def entry(key: str) -> Callable[[Run], float | None]:
         return lambda run: run.summary.get(key)
 
+    def gap(exact: bool) -> Callable[[Run], float | None]:
+        return lambda run: (
+            run.summary.get("exact_gap") if is_exact(run.summary, run.config) == exact else None
+        )
+
     def pace(run: Run) -> float:
         return run.summary["seconds"] / run.summary["epochs"]
 
     main = [
         Column("validation, %", "val_accuracy", entry("val_accuracy")),
         Column("test, %", "test_accuracy", entry("test_accuracy")),
-        Column("exact gap", "exact_gap", entry("exact_gap"), ".3g", scale=1),
+        Column("exact gap", "exact_gap", gap(exact=True), ".3g", scale=1),
+        Column("gap of a sample", "sample_gap", gap(exact=False), ".3g", scale=1),
         Column("s / epoch", "seconds_per_epoch", pace, scale=1),
     ]
     yield "Mean ± sample standard deviation over seeds:", main

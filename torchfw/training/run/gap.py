@@ -1,0 +1,83 @@
+"""The Frank-Wolfe gap of a run's objective, over some or all of its training images."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchfw.optim.gap import Gap, measure_gap
+from torchfw.training.config.schema import Config
+from torchfw.training.data.splits import Data
+from torchfw.training.run.freezing import live_batch_norms
+from torchfw.training.run.world import World
+
+_FEWEST = 4  # Two halves, each with the two images that batch norm needs
+
+
+@dataclass
+class GapMeter:
+    model: nn.Module
+    optimizer: Any
+    penalty: Callable[[], Tensor | float]
+    data: Data
+    world: World
+
+    def images(self, wanted: int | None) -> int:
+        """How many training images a setting stands for. None is all of them."""
+        everything = len(self.data.train)
+        return everything if wanted is None else min(max(wanted, _FEWEST), everything)
+
+    def measure(self, images: int) -> Gap:
+        """Over the first `images` of the training set, which is stored shuffled.
+
+        Augmentation and dropout are off. Batch norm uses each batch's own statistics, since that is
+        the function that training minimises.
+        """
+        self.model.eval()
+        for module in live_batch_norms(self.model):
+            module.train()
+        batches = self._batches(images)
+        # Ranks take batches in pairs, so that the two halves are the same as in one process.
+        pairs = self.world.share([batches[i : i + 2] for i in range(0, len(batches), 2)])
+        loaded = self.data.load(self.data.train, [batch for pair in pairs for batch in pair])
+        gap = measure_gap(self.model, self.optimizer, self._loss, loaded, average_over_ranks=True)
+        return gap if len(batches) > 1 else Gap(gap.high, gap.high)
+
+    def band(self, images: int) -> dict[str, float]:
+        """An epoch's tags."""
+        low, high = self.measure(images)
+        # Noise raises one end by about the factor by which it lowers the other.
+        middle = math.sqrt(low * high) if images < len(self.data.train) and high > 0 else high
+        return {
+            "fw/gap_low": low,
+            "fw/gap_estimate": middle,
+            "fw/gap_high": high,
+            "fw/exact_gap": high,
+        }
+
+    def _loss(self, batch: tuple[Tensor, Tensor]) -> Tensor:
+        inputs, labels = batch
+        return F.cross_entropy(self.model(inputs), labels) + self.penalty()
+
+    def _batches(self, images: int) -> list[Tensor]:
+        """Batches as in training. Only the whole training set is ever left as a single one."""
+        positions, size = torch.arange(images), self.data.config.batch_size
+        if images < min(2 * size, len(self.data.train)):
+            return list(positions.tensor_split(2))
+        batches = list(positions.split(size))
+        if len(batches[-1]) == 1 < size:  # Batch norm cannot take one image alone.
+            batches[-2:] = [torch.cat(batches[-2:])]
+        return batches
+
+
+def is_exact(summary: dict[str, Any], config: Config) -> bool:
+    """Whether a summary's `exact_gap` is known to come from the whole training set."""
+    used, asked = summary.get("exact_gap_samples") or 0, config.train.gap_samples
+    if summary.get("train_images"):
+        return used == summary["train_images"]
+    # Release 0.1.0 took `gap_samples` images, or one fewer, unless the training set ran out.
+    return asked is None or 0 < used < asked - 1 or used == config.data.subset

@@ -29,6 +29,7 @@ SETS = {
     "K-sparse": ["optimizer.constraint={type: k_sparse, fraction: 0.05, scale: 30}"],
     "tight ℓ2": ["optimizer.constraint={type: l2, scale: 1.5}", "optimizer.step_rule=tracking"],
 }
+FIGURES = ("true", "low", "estimate", "high", "geometric_mean", "step")
 NEAR = 1.25  # A factor beyond either end of the band
 
 
@@ -38,6 +39,10 @@ class Point(NamedTuple):
     estimate: float
     high: float
     step: float
+
+    @property
+    def geometric_mean(self) -> float:
+        return math.sqrt(self.low * self.high)
 
     def is_within(self, factor: float) -> bool:
         return self.low / factor <= self.true <= self.high * factor
@@ -112,7 +117,7 @@ def main() -> None:
     table += [coverage(name, [runs[key] for key in runs if name in key]) for name in MODELS | SETS]
     print(to_markdown([*table, coverage("all", every)]))
     heads = ["figure", "median error", "within 2×", "at the last epoch", "fell", "last / first"]
-    print(to_markdown([heads, *(tracking(field, every) for field in Point._fields)]))
+    print(to_markdown([heads, *(tracking(field, every) for field in FIGURES)]))
     points = [point for run in every for point in run]
     print(f"Misses above the band: {sum(p.true > p.high for p in points)}", end="; ")
     print(

@@ -4,7 +4,7 @@
 
 Each round times one epoch of each contender in turn, and a ratio is the median over rounds. The
 trainer's epoch is all that `torchfw train` does by default between two epoch lines: the steps,
-logging, validation, the exact gap and the checkpoint. The bare loop does only SGD's steps, on the
+logging, validation, the gap's band and the checkpoint. The bare loop does only SGD's steps, on the
 same images, already normalised in memory.
 """
 

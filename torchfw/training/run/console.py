@@ -100,5 +100,10 @@ class Console:
             self.say(
                 textwrap.fill(line, width, subsequent_indent="  ") if sys.stdout.isatty() else line
             )
-        self.say(f"Saved in {folder}. To see the curves:")
+        where = (
+            " (the gap is under Custom Scalars)"
+            if "start_gap_low" in summary and self.trainer.gap_images
+            else ""
+        )
+        self.say(f"Saved in {folder}. To see the curves{where}:")
         self.say(f"  tensorboard --logdir {shell_word(folder)}")

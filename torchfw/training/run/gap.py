@@ -1,6 +1,5 @@
 """The Frank-Wolfe gap of a run's objective, over some or all of its training images."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -50,8 +49,8 @@ class GapMeter:
     def band(self, images: int) -> dict[str, float]:
         """An epoch's tags."""
         low, high = self.measure(images)
-        # Noise raises one end by about the factor by which it lowers the other.
-        middle = math.sqrt(low * high) if images < len(self.data.train) and high > 0 else high
+        # Not the geometric mean: `low` is often 0 late in a run, and that would claim convergence.
+        middle = (low + high) / 2 if images < len(self.data.train) else high
         return {
             "fw/gap_low": low,
             "fw/gap_estimate": middle,

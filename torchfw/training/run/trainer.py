@@ -119,6 +119,9 @@ class Trainer:
             for batch, (inputs, labels) in zip(batches, loaded, strict=True):
                 with self._attempting_step():
                     self._step(inputs, labels, len(batch))
+                    if progress.step == 1 and not progress.start_gap:
+                        self._measure_start_gap()  # Weights that began outside are now inside.
+                        set_training_mode(self.model)
                 ends_epoch = progress.step % per_epoch == 0
                 if ends_epoch or progress.step % self.config.train.log_every == 0:
                     self._log(ends_epoch)
@@ -209,11 +212,15 @@ class Trainer:
         progress.start_ratios = {name: min(1.0, ratio) for name, ratio in ratios.items()}
         progress.peak_ratios = dict(progress.start_ratios)
         # The gap of weights outside their set means nothing.
-        if self.gap_images and all(ratio < 1.001 for ratio in ratios.values()):
+        if all(ratio < 1.001 for ratio in ratios.values()):
+            self._measure_start_gap()
+
+    def _measure_start_gap(self) -> None:
+        if self.gap_images:
             low, high = self.gap.measure(self.gap_images)
             is_whole = self.gap_images == len(self.data.train)
             if 0 <= high < math.inf:
-                progress.start_gap = [high if is_whole else low, high]
+                self.progress.start_gap = [high if is_whole else low, high]
 
     def _measure_epoch(self) -> dict[str, float]:
         self.check_health()

@@ -67,9 +67,9 @@ def _set(entry: dict[str, Any]) -> str:
         which = "all of them" if len(binding) == len(ratios) > 1 else _some(binding)
         return f"{subject} was binding: {which} ended at its boundary."
     reach = f"at most {100 * peak:.3g}% of the radius"
-    if entry["step_rule"] == "vertex":
+    if entry["step_rule"] == "vertex" and peak < BINDING:
         return (
-            f"{subject} gave the weights their form. Its size did not bind, as intended: {reach}."
+            f"{subject} gave the weights their form. It is roomy, as intended (they used {reach})."
         )
     if peak < NEAR:
         return f"{subject} was not binding: the weights never came near its boundary ({reach})."
@@ -94,7 +94,8 @@ def _gap(summary: Summary, config: Config) -> str:
         verb = "fell" if end < low else "rose" if end > high and exact else "went"
         start = figure(high) if low == high else f"between {figure(low)} and {figure(high)}"
         text = f"Gap: {verb} from {start} at the start to {ending}."
-    if config.optimizer.name == "sfw" and config.optimizer.sparsify:
+    sparsify = config.optimizer.sparsify if config.optimizer.name == "sfw" else None
+    if sparsify and (sparsify.start_fraction or _has_vertex_rule(summary)):
         text += " The set shrank on the way, which by itself lowers the gap."
     if _has_vertex_rule(summary):
         text += " Under the vertex rule it need not reach zero."

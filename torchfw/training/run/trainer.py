@@ -8,7 +8,7 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -31,23 +31,9 @@ from torchfw.training.run.measure import evaluate, gradients
 from torchfw.training.run.models import build_model
 from torchfw.training.run.optimizers import add_l1_penalty, build_optimizer, l1_penalty, lr_factor
 from torchfw.training.run.preflight import check_fit, check_settings
+from torchfw.training.run.progress import Progress
 from torchfw.training.run.sparsify import Sparsifier
 from torchfw.training.run.world import World
-
-
-@dataclass
-class Progress:
-    step: int = 0
-    seconds: float = 0.0
-    # Sums of loss, correct answers and images: since the last log point, and in the epoch up to it.
-    window: Tensor = field(default_factory=lambda: torch.zeros(3))
-    epoch: Tensor = field(default_factory=lambda: torch.zeros(3))
-    latest: dict[str, float] = field(default_factory=dict)
-    # For the summary: the first gap's two ends, the last one's images, and norm / radius by tensor.
-    start_gap: list[float] = field(default_factory=list)
-    final_gap_images: int = 0
-    start_ratios: dict[str, float] = field(default_factory=dict)
-    peak_ratios: dict[str, float] = field(default_factory=dict)
 
 
 class Trainer:
@@ -195,8 +181,7 @@ class Trainer:
             self._require_finite(tag, value)
         if self.logs:
             log_optimizer(self.logs, self.optimizer, progress.step, histograms=ends_epoch)
-            for name, ratio in self.logs.by_layer("norm_ratio").items():
-                progress.peak_ratios[name] = max(ratio, progress.peak_ratios.get(name, 0))
+            progress.note_ratios(self.logs.by_layer("norm_ratio"))
             epoch = progress.step / len(self.batches)
             progress.latest |= self.logs.commit(progress.step, epoch, scalars)
         if ends_epoch:
@@ -205,12 +190,9 @@ class Trainer:
             progress.epoch.zero_()
 
     def _measure_start(self) -> None:
-        progress = self.progress
         tensors = [pair for group in self.optimizer.stats() for pair in group["tensors"].items()]
         ratios = {name: t["norm_ratio"] for name, t in tensors if t["norm_ratio"] is not None}
-        # The first step brings a tensor that is outside its set to the boundary.
-        progress.start_ratios = {name: min(1.0, ratio) for name, ratio in ratios.items()}
-        progress.peak_ratios = dict(progress.start_ratios)
+        self.progress.note_ratios(ratios)
         # The gap of weights outside their set means nothing.
         if all(ratio < 1.001 for ratio in ratios.values()):
             self._measure_start_gap()

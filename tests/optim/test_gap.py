@@ -67,6 +67,7 @@ def test_it_leaves_everything_as_it_was():
     model(data[0]).sum().backward()
     optimizer.step()
     model[0].bias.grad = None
+    model.register_buffer("expanded", torch.ones(1, 3).expand(3, 3))
 
     def state():
         grads = [p.grad for p in model.parameters() if p.grad is not None]

@@ -159,7 +159,8 @@ def _left_as_it_was(model: nn.Module, params: list[Tensor]) -> Iterator[None]:
         np.random.set_state(numpy)
         for module, named in buffers:  # A module may rebind a buffer rather than write to it.
             module._buffers.update(named)
-        for tensor, value in values:
-            tensor.detach().copy_(value)
         for param, grad in grads.items():
             param.grad = grad
+        for tensor, value in values:
+            if tensor.is_sparse or 0 not in tensor.stride():  # An expanded one cannot be written.
+                tensor.detach().copy_(value)

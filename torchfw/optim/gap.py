@@ -61,7 +61,7 @@ def measure_gap(
         raise TypeError(f"only SFW and ProjectedSGD have a gap, not {type(own).__name__}")
     params = [param for _, param in own.named_parameters()]
     with _left_as_it_was(model, params), torch.inference_mode(False), torch.enable_grad():
-        sums, counts = _sum_by_halves(params, loss, batches)
+        sums, counts = _sum_by_halves(model, params, loss, batches)
     counts = _mean_over_ranks(torch.tensor(counts, dtype=torch.float32)).tolist()
     if not counts[0]:
         raise ValueError("got no batches; a generator can be used only once")
@@ -84,13 +84,14 @@ def measure_gap(
 
 
 def _sum_by_halves(
-    params: list[Tensor], loss: Callable[[Any], Tensor], batches: Iterable[Any]
+    model: nn.Module, params: list[Tensor], loss: Callable[[Any], Tensor], batches: Iterable[Any]
 ) -> tuple[list[dict[Tensor, Tensor]], list[int]]:
     """The summed gradients of the even batches and of the odd ones, and their sizes."""
     sums: list[dict[Tensor, Tensor]] = [{}, {}]
     counts = [0, 0]
     for index, batch in enumerate(batches):
-        for param in params:
+        # The whole model's: DDP would mix what is left on a tensor that another rank's ZeRO owns.
+        for param in (*model.parameters(), *params):
             param.grad = None
         value, size, half = loss(batch), _size(batch), sums[index % 2]
         if not isinstance(value, Tensor) or value.numel() != 1 or not value.requires_grad:

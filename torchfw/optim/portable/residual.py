@@ -1,6 +1,7 @@
 """The rules that remember, on one bucket: keeping the residual z − θ, and when to forget it."""
 
 import functools
+import math
 from collections.abc import Collection
 
 import torch
@@ -47,10 +48,11 @@ def remembering_step(
         step, new = vertex_step(theta, old, sgd_step, oracle.with_whole_vertices(), moves)
 
     alpha = bucket.tensors.first(step.alpha)
-    if bucket.rows:  # the mean over a tensor's rows
-        alpha = bucket.tensors.sum(step.alpha * moves) / nonzero(
-            bucket.tensors.sum(moves.expand_as(step.alpha) * 1)
-        )
+    if bucket.rows:  # The mean over a tensor's rows. A row of one entry goes all the way to z.
+        is_single = bucket.rows.per_set(lambda shape: math.prod(shape) == 1)
+        counted = moves.expand_as(step.alpha) * 1
+        alphas = (step.alpha + is_single).clamp(max=1) * counted
+        alpha = bucket.tensors.sum(alphas) / nonzero(bucket.tensors.sum(counted))
     direction.record(gaps, alpha * moving)
     _store(
         bucket,

@@ -17,6 +17,7 @@ SCHEDULED = "sparsity_schedule"
 # Every change of a set costs a check of its weights, so the share falls in stairs.
 STAIRS = 32
 _FORMAT = 1
+_SAVED = ("last_step", "total_steps", "start_fraction", "until")
 
 
 class SparsityScheduler:
@@ -67,8 +68,7 @@ class SparsityScheduler:
             getattr(self.optimizer, "_make_feasible", lambda _: None)(changed)
 
     def state_dict(self) -> dict[str, Any]:
-        names = ("last_step", "total_steps", "start_fraction", "until")
-        saved = {name: getattr(self, name) for name in names}
+        saved = {name: getattr(self, name) for name in _SAVED}
         return {"version": _FORMAT, "finals": [*map(list, self.finals.items())], **saved}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -77,7 +77,7 @@ class SparsityScheduler:
         if [index for index, _ in state["finals"]] != list(self.finals):
             raise ValueError("the state was saved for other parameter groups than this optimizer's")
         self.finals = dict(state["finals"])
-        for name in ("last_step", "total_steps", "start_fraction", "until"):
+        for name in _SAVED:
             setattr(self, name, state[name])
         self._apply()
 

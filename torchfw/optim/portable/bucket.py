@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...constraints.builtin import BuiltIn
-from ...vectors.layout import MEMORY, Chunks, Layout, Shape, row_count
+from ...vectors.layout import MEMORY, Chunks, Column, Layout, Shape, row_count
 from ...vectors.numerics import surely
 from ...vectors.vector import Vector
 from ..flat_param import FlatParam
@@ -111,6 +111,11 @@ class Bucket(Layout):
     def real_lines(self) -> Tensor:
         """A column that is false on the one line of an empty shard, which is all padding."""
         return self.tensors.spread(self.among({param for param in self.params if param.size}))
+
+    def is_single_entry(self) -> Column:
+        """Under row scope, whether a line is a row of one entry, as in a bias."""
+        assert self.rows is not None
+        return self.rows.per_set(lambda shape: math.prod(shape) == 1)
 
     def shared_max(self, per_tensor: Tensor) -> Tensor:
         """The largest among the tensors that share a set."""

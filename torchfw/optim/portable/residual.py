@@ -1,7 +1,6 @@
 """The rules that remember, on one bucket: keeping the residual z − θ, and when to forget it."""
 
 import functools
-import math
 from collections.abc import Collection
 
 import torch
@@ -49,9 +48,8 @@ def remembering_step(
 
     alpha = bucket.tensors.first(step.alpha)
     if bucket.rows:  # The mean over a tensor's rows. A row of one entry goes all the way to z.
-        is_single = bucket.rows.per_set(lambda shape: math.prod(shape) == 1)
         counted = moves.expand_as(step.alpha) * 1
-        alphas = (step.alpha + is_single).clamp(max=1) * counted
+        alphas = (step.alpha + bucket.is_single_entry()).clamp(max=1) * counted
         alpha = bucket.tensors.sum(alphas) / nonzero(bucket.tensors.sum(counted))
     direction.record(gaps, alpha * moving)
     _store(

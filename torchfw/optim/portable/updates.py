@@ -1,7 +1,6 @@
 """The steps of step.py on one bucket, with the guards that keep their numbers in range."""
 
 import functools
-import math
 
 import torch
 from torch import Tensor
@@ -49,7 +48,7 @@ class FrankWolfe:
         self.moves = moves = bucket.tensors.spread(self.moving)
         if bucket.rows:
             # A row without a direction stays. Rows of one entry are as in the ℓ∞ ball.
-            is_single = bucket.rows.per_set(lambda shape: math.prod(shape) == 1)
+            is_single = bucket.is_single_entry()
             self.moves = moves & bucket.real_lines() & ((direction.m.line_peaks() > 0) | is_single)
         self.m = bucket.by_set(direction.m * moves).rescaled().on(bucket)
         if trim and not exact and isinstance(constraint, Ball) and constraint.cheap_norm:

@@ -27,8 +27,7 @@ from torchfw.training.run.trainer import Trainer
 from torchfw.training.run.world import World, join_world
 from torchfw.training.tables import to_markdown
 
-# Numerator, denominator and the most that the ratio should be
-RATIOS = [("l2", "sgd", 1.1), ("k_sparse", "sgd", 1.25), ("sgd", "bare", 1.15)]
+RATIOS = [("l2", "sgd"), ("k_sparse", "sgd"), ("sgd", "bare")]
 
 
 class _Measured(Exception):
@@ -90,11 +89,11 @@ def main() -> None:
     args = parser.parse_args()
     torch.set_num_threads(args.threads)
 
-    table = [["model", "bare epoch", *(f"{a} / {b} (target {most})" for a, b, most in RATIOS)]]
+    table = [["model", "bare epoch", *(f"{a} / {b}" for a, b in RATIOS)]]
     with join_world(args.device) as world:
         for model in args.models:
             rounds = measure([f"data.root={args.root}", f"model.name={model}"], args.rounds, world)
-            ratios = [f"{median(r[a] / r[b] for r in rounds):.2f}" for a, b, _ in RATIOS]
+            ratios = [f"{median(r[a] / r[b] for r in rounds):.2f}" for a, b in RATIOS]
             table.append([model, f"{median(r['bare'] for r in rounds):.2f} s", *ratios])
     print(f"torch {torch.__version__}, {args.device}, {args.threads} threads, {args.rounds} rounds")
     print(to_markdown(table))

@@ -1,103 +1,136 @@
-"""The studies are fair as configured, and their scripts do what docs/evidence.md says."""
+"""The studies are fair, and the manual's tables are their recorded results."""
 
-import csv
-import importlib
-import json
+import math
+import sys
+from collections import defaultdict
 from pathlib import Path
-from statistics import fmean
 
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from matplotlib.image import imread
 
-from torchfw.training.config.schema import load_config
 from torchfw.training.errors import UserError
 
 ROOT = Path(__file__).parents[1]
 FOLDER = ROOT / "experiments" / "evidence"
-TINY = """
-data: {name: digits, subset: 300, batch_size: 32}
-model: {hidden: [16]}
-train: {epochs: 2, gap_samples: 0}
-sweep:
-  grid:
-    - optimizer: {name: sgd, lr: [0.0001, 0.1]}
-"""
+
+with pytest.MonkeyPatch.context() as patch:
+    patch.setattr(sys, "path", [str(FOLDER), str(FOLDER.parent), *sys.path])
+    import first_layer
+    import protocol
+    import results
+    import run
+    import search
+    import tasks
+
+PARTS = [(name, data) for name, study in run.STUDIES.items() for data in study.ROWS]
+DIGITS = {
+    "data": {"name": "digits", "subset": 300, "batch_size": 32},
+    "model": {"hidden": [16]},
+    "train": {"epochs": 2, "gap_samples": 0, "device": "cpu"},
+}
 
 
-@pytest.fixture
-def script(monkeypatch):
-    monkeypatch.syspath_prepend(FOLDER)
-    monkeypatch.syspath_prepend(FOLDER.parent)
-    return importlib.import_module
+def recorded(name, data):
+    return results.read(FOLDER / "results" / f"{name}_{data}.csv")
 
 
-@pytest.mark.parametrize("source", sorted(FOLDER.glob("*.yaml")), ids=lambda path: path.stem)
-def test_a_study_treats_its_methods_alike_and_lists_its_trials(source, script):
-    methods = script("protocol").trials_by_method(source)
-    configs = [trial.config for trials in methods.values() for trial in trials]
-    assert all((c.data, c.train) == (configs[0].data, configs[0].train) for c in configs)
-    with (FOLDER / "trials" / f"{source.stem}.csv").open(encoding="utf-8") as file:
-        listed = [row["method"] for row in csv.DictReader(file)]
-    assert listed == [name for name, trials in methods.items() for _ in trials]
+def is_inside(winner, points):
+    return all(
+        min(axis) < x < max(axis) for x, axis in zip(winner, zip(*points, strict=True), strict=True)
+    )
 
 
-@pytest.mark.parametrize(
-    ("config", "model", "name"),
-    [
-        ("fashion_mlp_sparse", "mlp", "SFW k-support, vertex"),
-        ("fashion_cnn_sparse", "cnn", "SFW k-support, vertex"),
-        ("fashion_cnn_ternary", "cnn", "SFW K-sparse, vertex"),
-        ("fashion_cnn_binary", "cnn", "SFW ℓ∞, vertex"),
-        ("cifar10_cnn_sparse", "cifar", "SFW k-support, vertex"),
-    ],
-)
-def test_a_shipped_structured_config_is_the_chosen_trial(config, model, name, script):
-    trials = script("protocol").trials_by_method(FOLDER / f"structure_{model}.yaml")[name]
-    with (FOLDER / "trials" / f"structure_{model}.csv").open(encoding="utf-8") as file:
-        marks = [row["chosen"] for row in csv.DictReader(file) if row["method"] == name]
-    chosen, shipped = trials[marks.index("yes")].config, load_config(config)
-    assert (shipped.model, shipped.optimizer) == (chosen.model, chosen.optimizer)
-    assert shipped.train.epochs == chosen.train.epochs
+@settings(derandomize=True, max_examples=30, deadline=None)
+@given(st.lists(st.floats(-8, 8), min_size=1, max_size=3))
+def test_the_search_widens_to_a_far_peak_and_refining_stays_inside(peak):
+    def score(point):
+        return -sum((math.log(x) - centre) ** 2 for x, centre in zip(point, peak, strict=True))
+
+    scores, point = {}, (1.0,) * len(peak)
+    while point:
+        scores[point] = score(point)
+        point = search.widen(scores)
+    assert [math.log(x) for x in search.best(scores)] == pytest.approx(peak, abs=0.6)
+    for _ in range(4):
+        point = search.refine(scores)
+        assert point not in scores
+        scores[point] = score(point)
+        assert is_inside(search.best(scores), scores)
 
 
-def test_unequal_numbers_of_trials_are_refused(script, tmp_path):
-    (tmp_path / "unfair.yaml").write_text(TINY + "    - optimizer: {name: adamw}\n")
-    with pytest.raises(UserError, match="as many trials"):
-        script("protocol").trials_by_method(tmp_path / "unfair.yaml")
+@pytest.mark.parametrize(("name", "data"), PARTS)
+def test_rivals_had_as_many_trials_and_each_winner_is_the_best_and_inside(name, data):
+    by_row = defaultdict(list)
+    for record in recorded(name, data):
+        by_row[record.method, record.variant].append(record)
+    rows = run.STUDIES[name].ROWS[data]
+    assert list(by_row) == [(row.method, row.variant) for row in rows]
+
+    counts = defaultdict(set)
+    for row in rows:
+        chosen = [r for r in by_row[row.method, row.variant] if r.test is not None]
+        assert [r.seed for r in chosen] == [0, 1, 2]
+        tuned = row.like or row
+        trials = [r for r in by_row[tuned.method, tuned.variant] if r.seed == 0]
+        scores = {tuple(r.settings.values()): r.validation for r in trials}
+        winner = tuple(chosen[0].settings.values())
+        assert tuple(tuned.start.values()) in scores
+        assert scores[winner] == max(scores.values())
+        assert is_inside(winner, scores)
+        counts[tuned.contest].add(len(trials))
+    assert all(len(numbers) == 1 for numbers in counts.values())
 
 
-def test_a_study_picks_on_validation_data_and_resumes(script, tmp_path):
-    protocol, present = script("protocol"), script("present")
-    study = protocol.Study("magnitude", levels=(0.5, 0.8), chosen_at=(0.5,))
-    (tmp_path / "tiny.yaml").write_text(TINY)
+@pytest.mark.parametrize("name", run.STUDIES)
+def test_the_manual_shows_what_the_command_prints(name, tmp_path, capsys):
+    run.main([name, "--recorded", "--images", str(tmp_path)])
+    manual = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
+    tables = capsys.readouterr().out.strip().split("\n\n")
+    assert all(table.count("±") > 2 and table in manual for table in tables)
+    assert all(imread(image).std() > 0 for image in tmp_path.iterdir())
 
-    def carry_out():
-        tuned = protocol.tune(study, tmp_path / "tiny.yaml", [], tmp_path / "runs", jobs=1)
-        return tuned, protocol.repeat_best(study, tuned, jobs=1)
 
-    tuned, (best,) = carry_out()
-    assert all("test_accuracy" not in row for run in tuned["SGD"] for row in run.pruned)
-    assert [row[-1] for row in present.trials_table(study, tuned)[1:]] == ["", "yes"]
-    assert [(r.config.seed, r.config.optimizer.lr) for r in best.runs] == [
-        (s, 0.1) for s in (0, 1, 2)
-    ]
+def test_a_study_without_results_says_so(tmp_path):
+    with pytest.raises(UserError, match="no results of the size study"):
+        run.main(["size", "--recorded", "--results", str(tmp_path)])
 
-    saved = [json.loads((run.folder / "prune.json").read_text())[1] for run in best.runs]
-    heading, row = present.results_table(study, [best])
-    assert heading == ["method", "dense", "50%", "80%"]
-    assert row[-1].startswith(f"{100 * fmean(score['test_accuracy'] for score in saved):.2f} ± ")
 
-    written = {path: path.stat().st_mtime_ns for path in (tmp_path / "runs").rglob("*.pt")}
-    assert present.results_table(study, carry_out()[1]) == [heading, row]
+def test_a_study_tunes_repeats_exports_and_resumes(tmp_path):
+    sgd = tasks.baseline("sgd")
+    tuned = protocol.Row("dense", "", DIGITS, sgd, {"lr": 0.1}, export=".safetensors")
+    rows = [tuned, protocol.Row("pruned", "", DIGITS, sgd, like=tuned, prune=0.8)]
+    runs = protocol.Runs(tmp_path / "runs", "data", jobs=1)
+    records = protocol.carry_out(rows, runs)
+
+    found = results.summarise(records)
+    dense, pruned = found["dense", ""], found["pruned", ""]
+    trials = [r for r in records if (r.method, r.seed) == ("dense", 0)]
+    assert dense.settings == pruned.settings == max(trials, key=lambda r: r.validation).settings
+    assert [r.settings for r in trials if r.test is not None] == [dense.settings]
+    assert dense.mean > max(pruned.mean, 50)
+    assert dense.kilobytes > 1.5 * pruned.kilobytes > 0
+
+    written = {path: path.stat().st_mtime_ns for path in runs.folder.rglob("*.pt")}
+    results.write(protocol.carry_out(rows, runs), tmp_path / "again.csv")
+    assert results.read(tmp_path / "again.csv") == records
     assert written == {path: path.stat().st_mtime_ns for path in written}
 
-    present.draw_sparsity(study, {"mlp": [best]}, tmp_path / "sparsity.png")
-    assert imread(tmp_path / "sparsity.png").std() > 0
+
+def test_a_trial_that_diverges_loses_but_another_failure_stops_the_study(tmp_path):
+    runs = protocol.Runs(tmp_path, "data", jobs=1)
+    row = protocol.Row("SGD", "", DIGITS, tasks.baseline("sgd"), {"lr": 0.1})
+    runs.train([wild := runs.trial(row, (1e30,), seed=0)])
+    assert runs.accuracy(row, wild, "val") == 0
+
+    wrong = protocol.Row("SFW", "", DIGITS, tasks.constrained(["absent"], {"type": "l2"}))
+    with pytest.raises(UserError, match="matches no tensor"):
+        runs.train([runs.trial(wrong, (), seed=0)])
 
 
-def test_first_layer_ranks_the_neurons_and_draws_them(script, tmp_path):
-    first_layer = script("first_layer")
+def test_first_layer_ranks_the_neurons_and_draws_them(tmp_path):
     tiny = ["data={name: digits, subset: 256}"]
     neurons = first_layer.first_layer(first_layer.SETS["group k-support, 3%"], tiny)
     assert neurons.shape == (300, 8, 8)

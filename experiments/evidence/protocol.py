@@ -1,123 +1,153 @@
 """The protocol of every study: tune each method on validation data, then repeat its best trial."""
 
+import hashlib
 import io
+import json
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from statistics import fmean
+from typing import Any
 
-from torchfw.step_rules import REMEMBERING
-from torchfw.training.config.document import read_document
+import search
+from results import Record
+from search import Point
+
 from torchfw.training.config.schema import Config
 from torchfw.training.errors import UserError
 from torchfw.training.run.storage import SUMMARY
-from torchfw.training.studies.grid import Trial, plan
+from torchfw.training.studies.grid import Trial
 from torchfw.training.studies.prune import prune_command
-from torchfw.training.studies.results import Run, Setting
-from torchfw.training.studies.sweep import sweep_command
-from torchfw.training.studies.workers import run_trials
+from torchfw.training.studies.results import Run
+from torchfw.training.studies.workers import log_path, run_trials
+from torchfw.training.use.export import export_command
 
 SEEDS = (0, 1, 2)  # Tuning uses the first.
-CALIBRATION = 2048
-DENSE_SGD = "SGD, tuned dense"
-_OPTIMIZERS = {"sgd": "SGD", "adamw": "AdamW", "muon": "Muon", "projected_sgd": "projected SGD"}
-_SETS = {
-    "l1": "ℓ1",
-    "l2": "ℓ2",
-    "linf": "ℓ∞",
-    "k_sparse": "K-sparse",
-    "k_support": "k-support",
-    "group_k_support": "group k-support",
-}
+_DIVERGED = "training diverged"
 
 
-@dataclass(frozen=True)
-class Study:
-    """How models are pruned, and the levels whose mean validation accuracy picks a trial."""
+@dataclass(frozen=True, eq=False)
+class Row:
+    """One figure of a study: a method, in one of its variants."""
 
-    pruning: str = "magnitude"
-    levels: tuple[float, ...] = ()
-    chosen_at: tuple[float, ...] = ()  # With none, the dense model's accuracy decides.
-    with_dense_sgd: bool = False  # Whether to add SGD's best dense trial, as a yardstick.
+    method: str
+    variant: str
+    task: dict[str, Any]  # A config's data, model and train sections
+    optimizer: Callable[..., dict[str, Any]]  # Its optimizer section, given the tuned settings
+    start: dict[str, float] = field(default_factory=dict)  # The first trial's settings
+    like: "Row | None" = None  # In place of `start`: the row whose best settings this one takes
+    contest: str = ""  # The rows of one contest get equally many trials.
+    prune: float | None = None  # The share of weights to remove before the model is scored
+    export: str | None = None  # The suffix of the file whose size is recorded
 
-    def score(self, run: Run) -> float:
-        if not self.chosen_at:
-            return run.summary["val_accuracy"]
-        return fmean(run.pruned_accuracy(self.pruning, level, "val") for level in self.chosen_at)
+    def settings(self, point: Point) -> dict[str, float]:
+        return dict(zip((self.like or self).start, point, strict=True))
 
-
-def method_name(config: Config, by_scope: bool = False) -> str:
-    optimizer = config.optimizer
-    name = _OPTIMIZERS.get(optimizer.name, "SFW")
-    if "constraint" not in optimizer.ignored():
-        kind = optimizer.constraint["type"]
-        name += f" {_SETS.get(kind, kind)}"
-        # In the study of binding sets, each scope is a set of its own. Elsewhere it is tuned.
-        name += " by row" * (by_scope and optimizer.constraint.get("scope") == "row")
-    if optimizer.name == "sfw" and optimizer.step_rule in REMEMBERING:
-        return f"{name}, {optimizer.step_rule}"
-    additions = {
-        "ℓ1 penalty": optimizer.l1_penalty,
-        "gradual pruning": optimizer.gradual_pruning,
-        "sparsify": optimizer.name == "sfw" and optimizer.sparsify,
-    }
-    return " + ".join([name, *(addition for addition, used in additions.items() if used)])
+    def config(self, settings: dict[str, float], seed: int, root: str) -> Config:
+        data = self.task["data"] | {"root": root}
+        optimizer = self.optimizer(**settings)
+        return Config.model_validate(
+            self.task | {"data": data, "optimizer": optimizer, "seed": seed}
+        )
 
 
-def trials_by_method(source: Path, overrides: Sequence[str] = ()) -> dict[str, list[Trial]]:
-    methods = defaultdict(list)
-    for trial in plan(read_document(source, overrides))[1]:
-        methods[method_name(trial.config, source.stem.startswith("binding"))].append(trial)
-    counts = {name: len(trials) for name, trials in methods.items()}
-    if len(set(counts.values())) > 1:
-        raise UserError(f"{source}: every method must get as many trials, but they get {counts}")
-    return methods
+@dataclass
+class Runs:
+    """A folder of runs named by their settings, so that no study repeats its own or another's."""
+
+    folder: Path
+    root: str
+    jobs: int | None
+
+    def trial(self, row: Row, point: Point, seed: int) -> Trial:
+        config = row.config(row.settings(point), seed, self.root)
+        recipe = json.dumps(config.recipe(), sort_keys=True).encode()
+        return Trial(f"{config.data.name}-{hashlib.sha256(recipe).hexdigest()[:10]}", config)
+
+    def train(self, trials: Sequence[Trial]) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        todo = {t.path: t for t in trials if not (self._finished(t) or self._diverged(t))}
+        for trial, failure in run_trials(self.folder, list(todo.values()), self.jobs):
+            if failure and _DIVERGED not in failure:
+                raise UserError(f"{self.folder / trial.path} failed: {failure}")
+
+    def accuracy(self, row: Row, trial: Trial, split: str) -> float:
+        """In per cent. A run that diverged has no model, and scores 0."""
+        if not self._finished(trial):
+            return 0.0
+        if row.prune is None:
+            scores = Run.read(self.folder / trial.path).summary
+        else:
+            scores = self._pruned(trial, row.prune, split)
+        return round(100 * scores[f"{split}_accuracy"], 2)
+
+    def size(self, row: Row, trial: Trial) -> int | None:
+        if row.prune is not None:
+            return self._pruned(trial, row.prune, "test")["bytes"]
+        if row.export is None:
+            return None
+        file = self.folder / trial.path / f"export{row.export}"
+        if not file.exists():
+            with redirect_stdout(io.StringIO()):
+                export_command(file.parent, file, Path(self.root))
+        return file.stat().st_size
+
+    def _finished(self, trial: Trial) -> bool:
+        return (self.folder / trial.path / SUMMARY).exists()
+
+    def _diverged(self, trial: Trial) -> bool:
+        log = log_path(self.folder, trial)
+        return log.exists() and _DIVERGED in log.read_text("utf-8")
+
+    def _pruned(self, trial: Trial, level: float, split: str) -> dict[str, Any]:
+        folder = self.folder / trial.path
+        if Run.read(folder).pruned_accuracy("magnitude", level, split) is None:
+            with redirect_stdout(io.StringIO()):
+                prune_command(folder, [level], "magnitude", split, root=Path(self.root))
+        return next(result for result in Run.read(folder).pruned if result["sparsity"] == level)
 
 
-def tune(
-    study: Study, source: Path, overrides: list[str], runs: Path, jobs: int | None
-) -> dict[str, list[Run]]:
-    """Each method's trials, trained, and scored on validation data."""
-    methods = trials_by_method(source, overrides)
-    folder = runs / source.stem
-    if not all((folder / t.path / SUMMARY).exists() for ts in methods.values() for t in ts):
-        sweep_command(str(source), overrides, folder, jobs)
-    return {
-        name: [_pruned(folder / t.path, study.pruning, study.chosen_at, "val") for t in trials]
-        for name, trials in methods.items()
-    }
+def tune(rows: Sequence[Row], runs: Runs) -> dict[Row, dict[Point, float]]:
+    """Each row's trials and their validation accuracy.
+
+    Every row widens its grid until its best trial is inside. Then the rows that needed fewer trials
+    than a rival spend the difference near their best.
+    """
+    scores: dict[Row, dict[Point, float]] = {row: {} for row in rows if row.like is None}
+    points = {row: tuple(row.start.values()) for row in scores}
+    while points:
+        trials = {row: runs.trial(row, point, SEEDS[0]) for row, point in points.items()}
+        runs.train(list(trials.values()))
+        for row, point in points.items():
+            scores[row][point] = score = runs.accuracy(row, trials[row], "val")
+            print(f"{row.method}, {row.variant}, {row.settings(point)}: {score:.2f}", flush=True)
+        points = _next_points(scores)
+    return scores
 
 
-def repeat_best(study: Study, tuned: dict[str, list[Run]], jobs: int | None) -> list[Setting]:
-    """Each method's best trial under every seed, scored on the test set."""
-    best = {name: max(runs, key=study.score) for name, runs in tuned.items()}
-    if study.with_dense_sgd:
-        best = {DENSE_SGD: max(tuned["SGD"], key=Study().score)} | best
-    folder = next(iter(best.values())).folder.parents[1]
-    repeats = {
-        name: [
-            Trial(run.folder.parent.name, run.config.model_copy(update={"seed": seed}))
-            for seed in SEEDS
-        ]
-        for name, run in best.items()
-    }
-    distinct = {trial.path: trial for trials in repeats.values() for trial in trials}
-    todo = [trial for path, trial in distinct.items() if not (folder / path / SUMMARY).exists()]
-    for trial, failure in run_trials(folder, todo, jobs):
-        if failure:
-            raise UserError(f"{folder / trial.path} failed: {failure}")
-        print(f"{method_name(trial.config)}, seed {trial.config.seed}: finished", flush=True)
-    return [
-        Setting(name, [_pruned(folder / t.path, study.pruning, study.levels, "test") for t in ts])
-        for name, ts in repeats.items()
-    ]
+def _next_points(scores: dict[Row, dict[Point, float]]) -> dict[Row, Point]:
+    if wider := {row: point for row, tried in scores.items() if (point := search.widen(tried))}:
+        return wider
+    most: dict[str, int] = defaultdict(int)
+    for row, tried in scores.items():
+        most[row.contest] = max(most[row.contest], len(tried))
+    return {r: search.refine(tried) for r, tried in scores.items() if len(tried) < most[r.contest]}
 
 
-def _pruned(folder: Path, pruning: str, levels: Sequence[float], split: str) -> Run:
-    run = Run.read(folder)
-    if missing := [x for x in levels if run.pruned_accuracy(pruning, x, split) is None]:
-        with redirect_stdout(io.StringIO()):
-            prune_command(folder, missing, pruning, split, CALIBRATION)
-    return Run.read(folder)
+def carry_out(rows: Sequence[Row], runs: Runs) -> list[Record]:
+    """Every run of a study. Only each row's chosen settings are scored on the test set."""
+    scores = tune(rows, runs)
+    chosen = {row: search.best(scores[row.like or row]) for row in rows}
+    runs.train([runs.trial(row, point, seed) for seed in SEEDS for row, point in chosen.items()])
+    records = []
+    for row, winner in chosen.items():
+        losers = [(point, SEEDS[0]) for point in scores.get(row, {}) if point != winner]
+        for point, seed in [*losers, *((winner, seed) for seed in SEEDS)]:
+            trial = runs.trial(row, point, seed)
+            validation = runs.accuracy(row, trial, "val")
+            record = Record(row.method, row.variant, row.settings(point), seed, validation)
+            if point == winner:
+                record.test, record.bytes = runs.accuracy(row, trial, "test"), runs.size(row, trial)
+            records.append(record)
+    return records

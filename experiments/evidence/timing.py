@@ -1,53 +1,100 @@
-"""Time per epoch of each method of the accuracy study, as a multiple of SGD's.
+"""The times in docs/evidence.md: of a step under a bound, and of an epoch of dense training.
 
     python experiments/evidence/timing.py --root data
 
 The methods take turns at short stretches of the trainer's own loop, on one thread, and a figure is
-the median over turns. Each runs its second trial, since the cost hardly depends on the rate.
+a ratio of medians.
 """
 
 import argparse
 import time
-from itertools import islice
-from pathlib import Path
+import warnings
 from statistics import median
 
+import bound
+import dense
 import torch
-from protocol import trials_by_method
+from protocol import Row
+from results import Table
 
-from torchfw.training.config.schema import Config
 from torchfw.training.run.trainer import Trainer
 from torchfw.training.run.world import World
 from torchfw.training.tables import to_markdown
 
-HERE = Path(__file__).parent
+TURNS, STEPS = 15, 12
 
 
-def seconds_per_epoch(configs: dict[str, Config], turns: int, steps: int) -> dict[str, float]:
-    trainers = {name: Trainer(c, World(torch.device("cpu"))) for name, c in configs.items()}
-    loops = {name: trainer.steps() for name, trainer in trainers.items()}
-    times: dict[str, list[float]] = {name: [] for name in configs}
-    for _ in range(turns + 1):
-        for name, loop in loops.items():
+class Timed:
+    """A row's first trial, with the seconds of its steps and of the optimizer's part in them."""
+
+    def __init__(self, row: Row, root: str, **group_options: bool) -> None:
+        trainer = Trainer(row.config(row.start, 0, root), World(torch.device("cpu")))
+        for group in trainer.optimizer.param_groups:
+            group.update(group_options)
+        self._loop, self._step = trainer.steps(), trainer.optimizer.step
+        trainer.optimizer.step = self._timed_step
+        self.whole: list[float] = []
+        self.optimizer: list[float] = []
+
+    def _timed_step(self) -> None:
+        start = time.perf_counter()
+        self._step()
+        self.optimizer.append(time.perf_counter() - start)
+
+    def take_turn(self) -> None:
+        for _ in range(STEPS):
             start = time.perf_counter()
-            taken = len(list(islice(loop, steps)))
-            times[name].append((time.perf_counter() - start) / taken)
-    # The first turn pays for compiling and for allocating state.
-    return {name: median(times[name][1:]) * len(trainers[name].batches) for name in configs}
+            next(self._loop)
+            self.whole.append(time.perf_counter() - start)
+
+
+def race(contenders: list[Timed]) -> None:
+    for _ in range(TURNS):
+        for contender in contenders:
+            contender.take_turn()
+
+
+def bound_table(root: str) -> Table:
+    """On the MLP, whose steps are so cheap that the optimizer's part shows most."""
+    rows = {(row.method, row.variant): row for row in bound.ROWS["fashion"]}
+    table = [["set", "gradient", "tracking", "tracking, no kernel", "projected SGD"]]
+    for name in bound.SETS:
+        if name not in bound.MATRIX_SETS:
+            sgd, variant = Timed(rows["SGD", "no set"], root), f"{name} 1"
+            contenders = [
+                Timed(rows["gradient", variant], root),
+                Timed(rows["tracking", variant], root),
+                Timed(rows["tracking", variant], root, fused=False),
+                Timed(rows["projected SGD", variant], root),
+            ]
+            race([sgd, *contenders])
+            table.append([name, *(_ratios(contender, sgd) for contender in contenders)])
+    return table
+
+
+def _ratios(own: Timed, other: Timed) -> str:
+    optimizer = median(own.optimizer) / median(other.optimizer)
+    return f"{optimizer:.1f} ({median(own.whole) / median(other.whole):.1f})"
+
+
+def dense_table(root: str) -> Table:
+    columns = {}
+    for data, rows in dense.ROWS.items():
+        timed = {row.method: Timed(row, root) for row in rows if row.variant == "equal epochs"}
+        race(list(timed.values()))
+        sgd = median(timed["SGD"].whole)
+        columns[data] = {name: f"{median(t.whole) / sgd:.2f}" for name, t in timed.items()}
+    lines = ([dense.TITLES[data], *column.values()] for data, column in columns.items())
+    return [["time of an epoch, × SGD", *columns["fashion"]], *lines]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--root", default="data", help="where Fashion-MNIST is, or should go")
-    overrides = [f"data.root={parser.parse_args().root}"]
+    parser.add_argument("--root", default="data", help="where the data is, or should go")
+    root = parser.parse_args().root
     torch.set_num_threads(1)
-    for model in ("cnn", "mlp"):
-        methods = trials_by_method(HERE / f"accuracy_{model}.yaml", overrides)
-        *_, sparse = trials_by_method(HERE / f"sparsity_{model}.yaml", overrides).items()
-        configs = {name: trials[1].config for name, trials in [*methods.items(), sparse]}
-        seconds = seconds_per_epoch(configs, turns=7, steps=15)
-        rows = [[name, f"{s:.2f}", f"{s / seconds['SGD']:.2f}"] for name, s in seconds.items()]
-        print(to_markdown([[model.upper(), "s / epoch", "× SGD"], *rows]))
+    warnings.filterwarnings("ignore", "weights outside")
+    print(to_markdown(bound_table(root)), to_markdown(dense_table(root)), sep="\n")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,119 @@
+"""Accuracy against the size of the exported file."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from figures import curve, finish, one_legend
+from matplotlib.figure import Figure
+from protocol import Row
+from results import Results, Table
+from tasks import CIFAR_CNN, FASHION_CNN, Task, baseline, task, vectors, vertex
+
+START = {"lr": 0.1, "weight_decay": 0.0005}
+TITLES = {"fashion": "Fashion-MNIST", "cifar": "CIFAR-10 (JPEG copy)"}
+# Baselines are grey and dashed.
+STYLES: dict[str, dict[str, Any]] = {
+    "sparse": {"color": "tab:blue", "marker": "o"},
+    "ternary": {"color": "tab:red", "marker": "o"},
+    "binary": {"color": "tab:orange", "marker": "D", "linestyle": ""},
+    "2:4": {"color": "tab:purple", "marker": "D", "linestyle": ""},
+    "filters": {"color": "tab:green", "marker": "o"},
+    "dense": {"color": "black", "marker": "*", "linestyle": ""},
+    "narrower dense": {"color": "black", "marker": "s", "linestyle": "--"},
+    "gradual pruning": {"color": "0.45", "marker": "^", "linestyle": "--"},
+    "ℓ1 penalty": {"color": "0.7", "marker": "v", "linestyle": ":"},
+}
+OURS = ("sparse", "ternary", "binary", "2:4", "filters")
+Optimizer = Callable[..., dict[str, Any]]
+
+
+def sizes(
+    method: str, variants: dict[str, tuple[Task, Optimizer]], export: str = ".safetensors"
+) -> Iterator[Row]:
+    """A method at several sizes. It is tuned at the first, and keeps those settings."""
+    (variant, how), *others = variants.items()
+    yield (tuned := Row(method, variant, *how, START, export=export))
+    for variant, how in others:
+        yield Row(method, variant, *how, like=tuned, export=export)
+
+
+def rows(
+    base: Task, narrower: dict[float, list[int]], ternary: list[float], filters: list[float]
+) -> Iterator[Row]:
+    """`narrower` gives, for each share of zeros, the channels of a dense network of that size."""
+    free, zeros = vectors(base), list(narrower)
+    ends = [*free, "conv1.*", "head.*"]  # These layers are small, and cheap to leave dense.
+
+    def at(shares: list[float], optimizer: Callable[[float], Optimizer]) -> dict[str, Any]:
+        return {f"{share:.0%} zeros": (base, optimizer(share)) for share in shares}
+
+    def in_set(free: list[str], **constraint: Any) -> Callable[[float], Optimizer]:
+        return lambda share: vertex(free, fraction=round(1 - share, 2), **constraint)
+
+    def narrow(channels: list[int]) -> tuple[Task, Optimizer]:
+        return task(base, base["train"]["epochs"], channels=channels, hidden=[]), baseline("sgd")
+
+    yield from sizes("sparse", at(zeros, in_set(free, type="k_support", scope="group")))
+    yield from sizes("ternary", at(ternary, in_set(ends, type="k_sparse")))
+    yield from sizes("binary", {"": (base, vertex(ends, type="linf"))})
+    yield from sizes("2:4", {"": (base, vertex(ends, type="nm_sparse"))})
+    # Only an ONNX file leaves out the inputs that the removed filters would have fed.
+    yield from sizes("filters", at(filters, in_set(ends, type="group_k_support")), ".onnx")
+
+    yield from sizes("dense", {"": (base, baseline("sgd"))})
+    yield from sizes("narrower dense", {f"size of {s:.0%}": narrow(narrower[s]) for s in zeros})
+    pruned = at(zeros, lambda share: baseline("sgd", gradual_pruning={"sparsity": share}))
+    yield from sizes("gradual pruning", pruned)
+    for share in zeros:  # The penalty's strength decides the size, so each size has its own.
+        start = {"l1_penalty": 0.0002, "lr": 0.1}
+        yield Row("ℓ1 penalty", f"{share:.0%} zeros", base, baseline("sgd"), start, prune=share)
+
+
+ROWS = {
+    "fashion": list(
+        rows(
+            task(FASHION_CNN, epochs=5),
+            narrower={0.98: [8, 10], 0.9: [24, 32], 0.95: [14, 20], 0.99: [6, 5]},
+            ternary=[0.9, 0.97],
+            filters=[0.5, 0.8],
+        )
+    ),
+    "cifar": list(
+        rows(
+            task(CIFAR_CNN, epochs=6),
+            narrower={0.98: [8, 10, 14], 0.9: [16, 24, 36]},
+            ternary=[0.9],
+            filters=[0.5],
+        )
+    ),
+}
+
+
+def label(method: str) -> str:
+    return f"torchfw, {method}" if method in OURS else method
+
+
+def tables(results: dict[str, Results]) -> Iterator[Table]:
+    keys = {key for found in results.values() for key in found}
+    table = [["method", "", *(x for data in results for x in (TITLES[data], "kB"))]]
+    for key in sorted(keys, key=lambda key: (list(STYLES).index(key[0]), key[1])):
+        table.append([label(key[0]), key[1]])
+        for result in (found.get(key) for found in results.values()):
+            table[-1] += [str(result), f"{result.kilobytes:.0f}"] if result else ["", ""]
+    yield table
+
+
+def draw(results: dict[str, Results], path: Path) -> None:
+    figure = Figure(figsize=(4.2 * len(results) + 1.6, 3.7), layout="constrained")
+    panels = figure.subplots(1, len(results), squeeze=False).flat
+    for axes, (data, found) in zip(panels, results.items(), strict=True):
+        for method, style in STYLES.items():
+            points = [result for (name, _), result in found.items() if name == method]
+            points.sort(key=lambda result: result.kilobytes)
+            curve(axes, [p.kilobytes for p in points], points, label=label(method), **style)
+        finish(axes, TITLES[data], (10, 30, 100, 300, 1000))
+        axes.set_xlabel("exported file, kB")
+    figure.axes[0].set_ylabel("test accuracy, %")
+    one_legend(figure, loc="outside right center")
+    figure.savefig(path, dpi=100)

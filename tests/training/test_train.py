@@ -133,6 +133,20 @@ def test_the_l1_penalty_pulls_weights_and_not_biases_towards_zero():
     assert penalised.bias.equal(plain.bias)
 
 
+@pytest.mark.parametrize(("is_native", "dtype"), [(True, torch.bfloat16), (False, torch.float32)])
+def test_muon_multiplies_in_bfloat16_only_where_the_hardware_does(is_native, dtype, monkeypatch):
+    monkeypatch.setattr("torchfw.training.run.muon.has_bfloat16", lambda _: is_native)
+    dtypes, addmm = set(), torch.addmm
+    model = torch.nn.Linear(4, 3)
+    model(torch.randn(5, 4)).square().sum().backward()
+    monkeypatch.setattr(torch, "addmm", lambda x, *a, **k: dtypes.add(x.dtype) or addmm(x, *a, **k))
+    optimizer = build_optimizer(OptimizerConfig(name="muon", nesterov=False), model)
+    optimizer.step()
+    assert dtypes == {dtype}
+    momentum = optimizer.state_dict()["muon"]["state"][0]["momentum_buffer"]
+    torch.testing.assert_close(momentum, 0.1 * model.weight.grad)
+
+
 def test_muon_moves_a_kernel_as_torch_moves_its_matrix():
     torch.manual_seed(0)
     model = build_model(ModelConfig(name="cnn", channels=[4]), (3, 4, 4), 2)

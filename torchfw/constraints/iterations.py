@@ -29,7 +29,7 @@ def polar_factor(x: Tensor) -> Tensor:
     """Nearly UVᵀ, with no singular value above 1, by Newton-Schulz iteration."""
     dtype = x.dtype
     x = normalised(x)
-    if dtype == torch.float32 and x.shape[1] >= _HALF_PRECISION_FROM and _has_bfloat16(x.device):
+    if dtype == torch.float32 and x.shape[1] >= _HALF_PRECISION_FROM and has_bfloat16(x.device):
         x = x.bfloat16()
     gram = x @ x.mT
     bound = nonzero(_lengths(gram))  # at least σ₁²
@@ -45,7 +45,7 @@ def polar_factor(x: Tensor) -> Tensor:
 
 
 @functools.cache
-def _has_bfloat16(device: torch.device) -> bool:
+def has_bfloat16(device: torch.device) -> bool:
     """Whether the hardware multiplies bfloat16 itself. Emulated, it is far slower than float32."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)

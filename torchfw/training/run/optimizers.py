@@ -11,6 +11,7 @@ from torchfw.optim import SFW, ProjectedSGD
 from torchfw.spelling import did_you_mean
 from torchfw.training.config.schema import OptimizerConfig, TrainConfig
 from torchfw.training.errors import UserError
+from torchfw.training.run.muon import MuonAndAdamW
 
 
 def build_optimizer(config: OptimizerConfig, model: nn.Module) -> Any:
@@ -83,56 +84,3 @@ def add_l1_penalty(weights: list[nn.Parameter], strength: float) -> None:
     for weight in weights:
         if strength and weight.ndim > 1 and weight.grad is not None:
             weight.grad.add_(weight.sign(), alpha=strength)
-
-
-class MuonAndAdamW:
-    """torch's Muon on matrices and on kernels seen as (out, rest), and AdamW on the others.
-
-    Muon's updates are scaled to the size of AdamW's, so one lr and one weight decay serve both.
-    """
-
-    def __init__(
-        self, groups: list[dict[str, Any]], lr: float, weight_decay: float, **muon: Any
-    ) -> None:
-        self._named = [pair for group in groups for pair in group["params"]]
-        # torch's Muon takes only matrices, so it gets views that share the weights' memory.
-        self._views = {w: _as_matrix(w.detach()) for _, w in self._named if w.ndim > 1}
-        matrices = [
-            group | {"params": [self._views[w] for _, w in group["params"] if w.ndim > 1]}
-            for group in groups
-        ]
-        others = [
-            group | {"params": [w for _, w in group["params"] if w.ndim <= 1]} for group in groups
-        ]
-        shared: dict[str, Any] = {"lr": lr, "weight_decay": weight_decay}
-        self._parts = {
-            "muon": torch.optim.Muon(matrices, adjust_lr_fn="match_rms_adamw", **shared, **muon),
-            "adamw": torch.optim.AdamW(others, **shared),
-        }
-
-    @property
-    def param_groups(self) -> list[dict[str, Any]]:
-        return [group for part in self._parts.values() for group in part.param_groups]
-
-    def named_parameters(self) -> list[tuple[str, Tensor]]:
-        return self._named
-
-    def step(self) -> None:
-        for weight, view in self._views.items():
-            view.grad = None if weight.grad is None else _as_matrix(weight.grad)
-        for part in self._parts.values():
-            part.step()
-
-    def state_dict(self) -> dict[str, Any]:
-        return {name: part.state_dict() for name, part in self._parts.items()}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        for name, part in self._parts.items():
-            part.load_state_dict(state[name])
-
-
-def _as_matrix(tensor: Tensor) -> Tensor:
-    # Kernels may be channels_last. The order of the columns makes no difference to Muon.
-    if tensor.ndim == 4 and tensor.is_contiguous(memory_format=torch.channels_last):
-        tensor = tensor.permute(0, 2, 3, 1)
-    return tensor.view(len(tensor), -1)

@@ -1,6 +1,7 @@
 """Accuracy against the size of the exported file."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ from protocol import Row
 from results import Results, Table
 from tasks import CIFAR_CNN, FASHION_CNN, Task, baseline, task, vectors, vertex
 
-START = {"lr": 0.1, "weight_decay": 0.0005}
+START = {"lr": 0.1}
+DECAY = 0.0005
 TITLES = {"fashion": "Fashion-MNIST", "cifar": "CIFAR-10 (JPEG copy)"}
 # Baselines are grey and dashed.
 STYLES: dict[str, dict[str, Any]] = {
@@ -32,10 +34,12 @@ def sizes(
     method: str, variants: dict[str, tuple[Task, Optimizer]], export: str = ".safetensors"
 ) -> Iterator[Row]:
     """A method at several sizes. It is tuned at the first, and keeps those settings."""
-    (variant, how), *others = variants.items()
-    yield (tuned := Row(method, variant, *how, START, export=export))
-    for variant, how in others:
-        yield Row(method, variant, *how, like=tuned, export=export)
+    tuned = None
+    for variant, (base, optimizer) in variants.items():
+        decayed = partial(optimizer, weight_decay=DECAY)
+        row = Row(method, variant, base, decayed, {} if tuned else START, tuned, export=export)
+        tuned = tuned or row
+        yield row
 
 
 def rows(
@@ -66,8 +70,8 @@ def rows(
     pruned = at(zeros, lambda share: baseline("sgd", gradual_pruning={"sparsity": share}))
     yield from sizes("gradual pruning", pruned)
     for share in zeros:  # The penalty's strength decides the size, so each size has its own.
-        start = {"l1_penalty": 0.0002, "lr": 0.1}
-        yield Row("ℓ1 penalty", f"{share:.0%} zeros", base, baseline("sgd"), start, prune=share)
+        sgd, start = baseline("sgd", **START), {"l1_penalty": 0.0002}
+        yield Row("ℓ1 penalty", f"{share:.0%} zeros", base, sgd, start, prune=share)
 
 
 ROWS = {

@@ -6,19 +6,18 @@ from typing import Any
 
 Task = dict[str, Any]
 _TRAIN = {"schedule": "cosine", "gap_samples": 0, "log_every": 1000, "device": "cpu"}
-_AUTOCAST = _TRAIN | {"precision": "bfloat16"}
 
 FASHION_MLP = {"data": {"name": "fashion_mnist"}, "model": {"name": "mlp"}, "train": _TRAIN}
-FASHION_CNN = {"data": {"name": "fashion_mnist"}, "model": {"name": "cnn"}, "train": _AUTOCAST}
+FASHION_CNN = {"data": {"name": "fashion_mnist"}, "model": {"name": "cnn"}, "train": _TRAIN}
 CIFAR_CNN = {
     "data": {"name": "cifar10", "flip": True},
     "model": {"name": "cnn", "channels": [16, 32, 64]},
-    "train": _AUTOCAST,
+    "train": _TRAIN,
 }
 CIFAR_RESNET = {
     "data": {"name": "cifar10", "flip": True, "crop": 2},
     "model": {"name": "resnet"},
-    "train": _AUTOCAST,
+    "train": _TRAIN,
 }
 
 

@@ -1,6 +1,6 @@
 """A tensor as a few smaller ones that give it back bit for bit.
 
-The one exception is that -0.0 may come back as 0.0. docs/small_models.md has the format.
+The one exception is that -0.0 may come back as 0.0. docs/compression.md has the format.
 """
 
 import math

@@ -1,8 +1,8 @@
-"""What each structure saves: the packed file's size, and the narrowed model's time on this CPU.
+"""How much faster a narrowed model runs on this CPU.
 
-The weights are random with the structure imposed, since neither figure depends on training.
+The weights are random with the structure imposed, since the time does not depend on training.
 
-    OMP_NUM_THREADS=1 python experiments/small_models.py
+    OMP_NUM_THREADS=1 python experiments/speed/narrowing.py
 """
 
 import statistics
@@ -17,40 +17,31 @@ from torchfw.training.config.schema import ModelConfig
 from torchfw.training.run.description import Description
 from torchfw.training.run.models import build_model
 from torchfw.training.use.classifier import Classifier
-from torchfw.training.use.loading import to_packed
 from torchfw.training.use.onnx_file import from_onnx, to_onnx
 
 
-def largest(weight: Tensor, share: float) -> Tensor:
-    return weight.abs() >= weight.abs().quantile(1 - share)
-
-
-def two_of_four(weight: Tensor) -> Tensor:
-    fours = weight.movedim(1, -1).unflatten(-1, (-1, 4))
-    kept = fours.abs() >= fours.abs().topk(2).values[..., 1:]
-    return (fours * kept).flatten(-2).movedim(-1, 1)
+def mostly_zeros(weight: Tensor) -> Tensor:
+    return weight * (weight.abs() >= weight.abs().quantile(0.98))
 
 
 def half_the_filters(weight: Tensor) -> Tensor:
     return weight.index_fill(0, torch.randperm(len(weight))[::2], 0)
 
 
+SHAPE = (3, 32, 32)
 STRUCTURES = {
-    "98% zeros": lambda w: w * largest(w, 0.02),
-    "ternary, 10% non-zero": lambda w: w.sign() * largest(w, 0.1) * w.abs().max(),
-    "binary": lambda w: w.sign() * w.abs().mean(),
-    "2:4": two_of_four,
     "half the filters": half_the_filters,
     "low rank, 90% saved": None,
+    "98% zeros": mostly_zeros,
 }
 
 
-def make(structure: str, shape: tuple[int, int, int], **config: object) -> list[Classifier]:
+def make(structure: str, **config: object) -> list[Classifier]:
     """A dense model, and one with the structure. As in training, small layers and the last stay."""
     models = []
     for _ in range(2):
         torch.manual_seed(0)
-        models.append(build_model(ModelConfig.model_validate(config), shape, 10))
+        models.append(build_model(ModelConfig.model_validate(config), SHAPE, 10))
         for norm in (m for m in models[-1].modules() if isinstance(m, nn.BatchNorm2d)):
             norm.bias.normal_(0, 0.5)  # Or else a dead filter would leave no constant.
         models[-1].eval()
@@ -61,20 +52,15 @@ def make(structure: str, shape: tuple[int, int, int], **config: object) -> list[
         large = weight.numel() >= 1000 or impose is half_the_filters
         if impose and weight.ndim > 1 and large and not name.startswith("head"):
             weight.copy_(impose(weight))
-    levels = {"mean": [120] * shape[0], "std": [60] * shape[0]}
+    levels = {"mean": [120] * 3, "std": [60] * 3}
     description = Description(
-        model=config, data="folder", classes=[*"0123456789"], shape=shape, side=shape[1], **levels
+        model=config, data="folder", classes=[*"0123456789"], shape=SHAPE, side=SHAPE[1], **levels
     )
     return [Classifier(description, network) for network in (dense, model)]
 
 
-def times_smaller(structure: str) -> float:
-    dense, model = make(structure, (1, 28, 28), name="cnn")
-    return sum(w.nbytes for w in dense.parameters()) / len(to_packed(model))
-
-
 def times_faster(models: Sequence[Callable[[Tensor], Tensor]], batch: int) -> float:
-    inputs, times = torch.rand(batch, 3, 32, 32), ([], [])
+    inputs, times = torch.rand(batch, *SHAPE), ([], [])
     end = time.perf_counter() + 0.7
     while time.perf_counter() < end or len(times[0]) < 9:  # They take turns.
         for contender, seconds in zip(models, times, strict=True):
@@ -86,18 +72,15 @@ def times_faster(models: Sequence[Callable[[Tensor], Tensor]], batch: int) -> fl
 
 @torch.no_grad()
 def main() -> None:
-    print("Fashion-MNIST CNN, times smaller")
-    for structure in STRUCTURES:
-        print(f"  {structure:24}{times_smaller(structure):6.1f}")
     networks = {
         "CIFAR CNN": {"name": "cnn", "channels": [32, 64, 128]},
         "ResNet-20": {"name": "resnet"},
     }
     for title, config in networks.items():
         print(f"{title}, times faster at batch 1, 16 and 128: in torch, then in onnxruntime")
-        baseline = from_onnx(to_onnx(make("binary", (3, 32, 32), **config)[0]))
-        for structure in ("half the filters", "low rank, 90% saved", "98% zeros"):
-            dense, model = make(structure, (3, 32, 32), **config)
+        baseline = from_onnx(to_onnx(make("98% zeros", **config)[0]))
+        for structure in STRUCTURES:
+            dense, model = make(structure, **config)
             small, _ = model.narrowed()
             pairs = (dense, small), (baseline, from_onnx(to_onnx(small)))
             ratios = (times_faster(pair, batch) for pair in pairs for batch in (1, 16, 128))

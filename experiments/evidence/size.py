@@ -9,11 +9,11 @@ from figures import curve, finish, one_legend
 from matplotlib.figure import Figure
 from protocol import Row
 from results import Results, Table
-from tasks import CIFAR_CNN, FASHION_CNN, Task, baseline, task, vectors, vertex
+from tasks import CIFAR_CNN, FASHION_CNN, FASHION_MLP, Task, baseline, task, vectors, vertex
 
 START = {"lr": 0.1}
 DECAY = 0.0005
-TITLES = {"fashion": "Fashion-MNIST", "cifar": "CIFAR-10 (JPEG copy)"}
+TITLES = {"fashion": "Fashion-MNIST MLP", "cifar": "CIFAR-10 CNN"}
 # Baselines are grey and dashed.
 STYLES: dict[str, dict[str, Any]] = {
     "sparse": {"color": "tab:blue", "marker": "o"},
@@ -23,6 +23,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "filters": {"color": "tab:green", "marker": "o"},
     "dense": {"color": "black", "marker": "*", "linestyle": ""},
     "narrower dense": {"color": "black", "marker": "s", "linestyle": "--"},
+    "small CNN": {"color": "black", "marker": "x", "linestyle": ""},
     "gradual pruning": {"color": "0.45", "marker": "^", "linestyle": "--"},
     "ℓ1 penalty": {"color": "0.7", "marker": "v", "linestyle": ":"},
 }
@@ -43,11 +44,15 @@ def sizes(
 
 
 def rows(
-    base: Task, narrower: dict[float, list[int]], ternary: list[float], filters: list[float]
+    base: Task,
+    narrower: dict[float, dict[str, list[int]]],
+    ternary: list[float],
+    filters: list[float],
 ) -> Iterator[Row]:
-    """`narrower` gives, for each share of zeros, the channels of a dense network of that size."""
+    """`narrower` gives, for each share of zeros, the widths of a dense network of that size."""
     free, zeros = vectors(base), list(narrower)
-    ends = [*free, "conv1.*", "head.*"]  # These layers are small, and cheap to leave dense.
+    # These layers are small, and cheap to leave dense.
+    ends = [*free, *(["conv1.*"] if base["model"]["name"] == "cnn" else []), "head.*"]
 
     def at(shares: list[float], optimizer: Callable[[float], Optimizer]) -> dict[str, Any]:
         return {f"{share:.0%} zeros": (base, optimizer(share)) for share in shares}
@@ -55,8 +60,8 @@ def rows(
     def in_set(free: list[str], **constraint: Any) -> Callable[[float], Optimizer]:
         return lambda share: vertex(free, fraction=round(1 - share, 2), **constraint)
 
-    def narrow(channels: list[int]) -> tuple[Task, Optimizer]:
-        return task(base, base["train"]["epochs"], channels=channels, hidden=[]), baseline("sgd")
+    def narrow(widths: dict[str, list[int]]) -> tuple[Task, Optimizer]:
+        return task(base, base["train"]["epochs"], **widths), baseline("sgd")
 
     yield from sizes("sparse", at(zeros, in_set(free, type="k_support", scope="group")))
     yield from sizes("ternary", at(ternary, in_set(ends, type="k_sparse")))
@@ -75,18 +80,30 @@ def rows(
 
 
 ROWS = {
-    "fashion": list(
-        rows(
-            task(FASHION_CNN, epochs=5),
-            narrower={0.98: [8, 10], 0.9: [24, 32], 0.95: [14, 20], 0.99: [6, 5]},
+    "fashion": [
+        *rows(
+            task(FASHION_MLP, epochs=5),
+            narrower={
+                0.98: {"hidden": [11, 16]},
+                0.9: {"hidden": [38, 32]},
+                0.95: {"hidden": [22, 24]},
+                0.99: {"hidden": [6, 16]},
+            },
             ternary=[0.9, 0.97],
             filters=[0.5, 0.8],
-        )
-    ),
+        ),
+        # Another kind of network may do more for a small file than any way of training the MLP.
+        *sizes(
+            "small CNN", {"": (task(FASHION_CNN, 5, channels=[8, 10], hidden=[]), baseline("sgd"))}
+        ),
+    ],
     "cifar": list(
         rows(
             task(CIFAR_CNN, epochs=6),
-            narrower={0.98: [8, 10, 14], 0.9: [16, 24, 36]},
+            narrower={
+                0.98: {"channels": [8, 10, 14], "hidden": []},
+                0.9: {"channels": [16, 24, 36], "hidden": []},
+            },
             ternary=[0.9],
             filters=[0.5],
         )

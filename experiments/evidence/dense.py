@@ -55,7 +55,7 @@ def rows(base: Task, epochs: int, in_equal_time: dict[str, int]) -> Iterator[Row
 
 # As many epochs as fit in the time of the slowest methods' runs, by timing.py
 ROWS = {
-    "fashion": list(rows(FASHION_MLP, 3, {"SGD": 27, "AdamW": 22})),
+    "fashion": list(rows(FASHION_MLP, 3, {"SGD": 15, "AdamW": 13, "Muon": 4})),
     "cifar": list(rows(CIFAR_CNN, 6, {"SGD": 8, "AdamW": 7})),
 }
 

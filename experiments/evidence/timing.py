@@ -1,4 +1,4 @@
-"""The times in docs/evidence.md: of a step under a bound, and of an epoch of dense training.
+"""The times of a step in docs/bound.md, and of an epoch in docs/accuracy.md.
 
     python experiments/evidence/timing.py --root data
 
@@ -21,7 +21,7 @@ from torchfw.training.run.trainer import Trainer
 from torchfw.training.run.world import World
 from torchfw.training.tables import to_markdown
 
-TURNS, STEPS = 15, 12
+TURNS, STEPS = 40, 5
 
 
 class Timed:

@@ -3,6 +3,7 @@
 import math
 import sys
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,7 @@ FOLDER = ROOT / "experiments" / "evidence"
 
 with pytest.MonkeyPatch.context() as patch:
     patch.setattr(sys, "path", [str(FOLDER), str(FOLDER.parent), *sys.path])
+    import eight_bit
     import first_layer
     import protocol
     import results
@@ -25,7 +27,7 @@ with pytest.MonkeyPatch.context() as patch:
     import search
     import tasks
 
-PARTS = [(name, data) for name, study in run.STUDIES.items() for data in study.ROWS]
+PARTS = [path.stem.split("_") for path in sorted((FOLDER / "results").glob("*.csv"))]
 DIGITS = {
     "data": {"name": "digits", "subset": 300, "batch_size": 32},
     "model": {"hidden": [16]},
@@ -101,7 +103,12 @@ def test_a_study_without_results_says_so(tmp_path):
 def test_a_study_tunes_repeats_exports_and_resumes(tmp_path):
     sgd = tasks.baseline("sgd")
     tuned = protocol.Row("dense", "", DIGITS, sgd, {"lr": 0.1}, export=".safetensors")
-    rows = [tuned, protocol.Row("pruned", "", DIGITS, sgd, like=tuned, prune=0.8)]
+    alike = replace(tuned, start={}, like=tuned)
+    rows = [
+        tuned,
+        replace(alike, method="pruned", prune=0.8),
+        replace(alike, method="rounded", rounded=True),
+    ]
     runs = protocol.Runs(tmp_path / "runs", "data", jobs=1)
     records = protocol.carry_out(rows, runs)
 
@@ -112,11 +119,21 @@ def test_a_study_tunes_repeats_exports_and_resumes(tmp_path):
     assert [r.settings for r in trials if r.test is not None] == [dense.settings]
     assert dense.mean > max(pruned.mean, 50)
     assert dense.kilobytes > 1.5 * pruned.kilobytes > 0
+    rounded, weights = found["rounded", ""], 64 * 16 + 16 * 10
+    assert rounded.mean == pytest.approx(dense.mean, abs=2)
+    # Three bytes a weight go, and each layer's scale takes a little of the header.
+    assert 0 < 3 * weights - 1000 * (dense.kilobytes - rounded.kilobytes) < 200
 
     written = {path: path.stat().st_mtime_ns for path in runs.folder.rglob("*.pt")}
     results.write(protocol.carry_out(rows, runs), tmp_path / "again.csv")
     assert results.read(tmp_path / "again.csv") == records
     assert written == {path: path.stat().st_mtime_ns for path in written}
+
+
+def test_rounding_to_8_bits_keeps_zeros_and_the_largest_weight():
+    levels, scale = eight_bit.quantise(torch.tensor([0.0, -2.54, 0.029, 0.031]))
+    assert levels.tolist() == [0, -127, 1, 2]
+    assert scale == pytest.approx(0.02)
 
 
 def test_a_trial_that_diverges_loses_but_another_failure_stops_the_study(tmp_path):

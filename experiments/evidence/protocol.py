@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import eight_bit
 import search
 from results import Record
 from search import Point
@@ -40,6 +41,7 @@ class Row:
     contest: str = ""  # The rows of one contest get equally many trials.
     prune: float | None = None  # The share of weights to remove before the model is scored
     export: str | None = None  # The suffix of the file whose size is recorded
+    rounded: bool = False  # Whether that file is scored with its weights rounded to 8 bits
 
     def settings(self, point: Point) -> dict[str, float]:
         return dict(zip((self.like or self).start, point, strict=True))
@@ -76,22 +78,29 @@ class Runs:
         """In per cent. A run that diverged has no model, and scores 0."""
         if not self._finished(trial):
             return 0.0
-        if row.prune is None:
-            scores = Run.read(self.folder / trial.path).summary
+        if row.rounded:
+            share = eight_bit.accuracy(self._file(row, trial, split), trial.config.data, split)
+        elif row.prune is None:
+            share = Run.read(self.folder / trial.path).summary[f"{split}_accuracy"]
         else:
-            scores = self._pruned(trial, row.prune, split)
-        return round(100 * scores[f"{split}_accuracy"], 2)
+            share = self._pruned(trial, row.prune, split)[f"{split}_accuracy"]
+        return round(100 * share, 2)
 
     def size(self, row: Row, trial: Trial) -> int | None:
-        if row.prune is not None:
-            return self._pruned(trial, row.prune, "test")["bytes"]
         if row.export is None:
             return None
-        file = self.folder / trial.path / f"export{row.export}"
+        file = self._file(row, trial, "test")
+        return eight_bit.size(file) if row.rounded else file.stat().st_size
+
+    def _file(self, row: Row, trial: Trial, split: str) -> Path:
+        folder = self.folder / trial.path
+        if row.prune is not None:
+            return folder / self._pruned(trial, row.prune, split)["packed"]
+        file = folder / f"export{row.export}"
         if not file.exists():
             with redirect_stdout(io.StringIO()):
-                export_command(file.parent, file, Path(self.root))
-        return file.stat().st_size
+                export_command(folder, file, Path(self.root))
+        return file
 
     def _finished(self, trial: Trial) -> bool:
         return (self.folder / trial.path / SUMMARY).exists()

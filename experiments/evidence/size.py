@@ -1,6 +1,7 @@
 """Accuracy against the size of the exported file."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from tasks import CIFAR_CNN, FASHION_CNN, FASHION_MLP, Task, baseline, task, vec
 
 START = {"lr": 0.1}
 DECAY = 0.0005
+PACKED = ".safetensors"
+ROUNDED = "8-bit "  # Before a method's name
 TITLES = {"fashion": "Fashion-MNIST MLP", "cifar": "CIFAR-10 CNN"}
 # Baselines are grey and dashed.
 STYLES: dict[str, dict[str, Any]] = {
@@ -32,7 +35,7 @@ Optimizer = Callable[..., dict[str, Any]]
 
 
 def sizes(
-    method: str, variants: dict[str, tuple[Task, Optimizer]], export: str = ".safetensors"
+    method: str, variants: dict[str, tuple[Task, Optimizer]], export: str = PACKED
 ) -> Iterator[Row]:
     """A method at several sizes. It is tuned at the first, and keeps those settings."""
     tuned = None
@@ -76,11 +79,20 @@ def rows(
     yield from sizes("gradual pruning", pruned)
     for share in zeros:  # The penalty's strength decides the size, so each size has its own.
         sgd, start = baseline("sgd", **START), {"l1_penalty": 0.0002}
-        yield Row("ℓ1 penalty", f"{share:.0%} zeros", base, sgd, start, prune=share)
+        yield Row("ℓ1 penalty", f"{share:.0%} zeros", base, sgd, start, prune=share, export=PACKED)
+
+
+def also_rounded(*rows: Row) -> list[Row]:
+    """Each packed model once more, with its weights rounded after the same training."""
+    return [*rows] + [
+        replace(row, method=ROUNDED + row.method, start={}, like=row.like or row, rounded=True)
+        for row in rows
+        if row.export == PACKED
+    ]
 
 
 ROWS = {
-    "fashion": [
+    "fashion": also_rounded(
         *rows(
             task(FASHION_MLP, epochs=5),
             narrower={
@@ -96,9 +108,9 @@ ROWS = {
         *sizes(
             "small CNN", {"": (task(FASHION_CNN, 5, channels=[8, 10], hidden=[]), baseline("sgd"))}
         ),
-    ],
-    "cifar": list(
-        rows(
+    ),
+    "cifar": also_rounded(
+        *rows(
             task(CIFAR_CNN, epochs=6),
             narrower={
                 0.98: {"channels": [8, 10, 14], "hidden": []},
@@ -116,13 +128,14 @@ def label(method: str) -> str:
 
 
 def tables(results: dict[str, Results]) -> Iterator[Table]:
-    keys = {key for found in results.values() for key in found}
-    table = [["method", "", *(x for data in results for x in (TITLES[data], "kB"))]]
-    for key in sorted(keys, key=lambda key: (list(STYLES).index(key[0]), key[1])):
-        table.append([label(key[0]), key[1]])
-        for result in (found.get(key) for found in results.values()):
-            table[-1] += [str(result), f"{result.kilobytes:.0f}"] if result else ["", ""]
-    yield table
+    for data, found in results.items():
+        table = [[TITLES[data], "", "accuracy", "kB", "rounded to 8 bits", "kB"]]
+        for method in STYLES:
+            for variant in sorted(variant for name, variant in found if name == method):
+                table.append([label(method), variant])
+                for result in (found[method, variant], found.get((ROUNDED + method, variant))):
+                    table[-1] += [str(result), f"{result.kilobytes:.0f}"] if result else ["", ""]
+        yield table
 
 
 def draw(results: dict[str, Results], path: Path) -> None:

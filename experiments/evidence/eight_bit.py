@@ -1,0 +1,40 @@
+"""A packed model with its weights rounded to 8 bits: the usual next step towards a small file."""
+
+from pathlib import Path
+
+import safetensors.torch
+import torch
+from safetensors import safe_open
+from torch import Tensor
+
+import torchfw
+from torchfw.training.config.schema import DataConfig
+from torchfw.training.data.splits import Data
+
+
+def quantise(weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Integers from -127 to 127, and the one scale that they share."""
+    scale = weight.abs().max().clamp(min=1e-30) / 127
+    return (weight / scale).round().to(torch.int8), scale
+
+
+def size(packed: Path) -> int:
+    """The file's bytes, were its weights stored so. Masks, signs and vectors stay as they are."""
+    state = torchfw.load(packed, narrow=False).network.state_dict()
+    tensors = safetensors.torch.load_file(packed)
+    for name in (name for name, tensor in state.items() if tensor.ndim > 1):
+        for key in tensors.keys() & {name, f"{name}:values"}:
+            tensors[key], tensors[f"{name}:scale"] = quantise(tensors[key])
+    with safe_open(packed, "pt") as file:
+        return len(safetensors.torch.save(tensors, file.metadata()))
+
+
+@torch.no_grad()
+def accuracy(packed: Path, config: DataConfig, split: str) -> float:
+    model = torchfw.load(packed, narrow=False)
+    for weight in model.parameters():
+        if weight.ndim > 1:
+            weight.copy_(torch.mul(*quantise(weight)))
+    images = getattr(Data(config, torch.device("cpu")), split)
+    batches = images.fetch(torch.arange(len(images)).split(256))
+    return sum(int((model(x / 255).argmax(1) == y).sum()) for x, y in batches) / len(images)

@@ -11,7 +11,9 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.image import imread
+from PIL import Image
 
+from torchfw.training.data.standard import read_standard
 from torchfw.training.errors import UserError
 
 ROOT = Path(__file__).parents[1]
@@ -21,6 +23,7 @@ with pytest.MonkeyPatch.context() as patch:
     patch.setattr(sys, "path", [str(FOLDER), str(FOLDER.parent), *sys.path])
     import eight_bit
     import first_layer
+    import pack_cifar
     import protocol
     import results
     import run
@@ -145,6 +148,21 @@ def test_a_trial_that_diverges_loses_but_another_failure_stops_the_study(tmp_pat
     wrong = protocol.Row("SFW", "", DIGITS, tasks.constrained(["absent"], {"type": "l2"}))
     with pytest.raises(UserError, match="matches no tensor"):
         runs.train([runs.trial(wrong, (), seed=0)])
+
+
+def test_a_jpeg_copy_of_cifar_packs_into_files_that_keep_each_image_with_its_class(tmp_path):
+    for part in ("train", "test"):
+        for name, colour in (("blue", (0, 0, 255)), ("red", (255, 0, 0))):
+            (folder := tmp_path / part / name).mkdir(parents=True)
+            for i in range(5):
+                Image.new("RGB", (32, 32), colour).save(folder / f"{i}.jpg")
+    pack_cifar.pack(tmp_path, tmp_path)
+    for images, labels in read_standard("cifar10", tmp_path):
+        assert images.shape == (10, 3, 32, 32)
+        assert torch.equal(images[:, 0].flatten(1).amin(1) > 200, labels == 1)
+        assert labels.sum() == 5
+    with pytest.raises(SystemExit, match="exists"):
+        pack_cifar.pack(tmp_path, tmp_path)
 
 
 def test_first_layer_ranks_the_neurons_and_draws_them(tmp_path):

@@ -74,7 +74,8 @@ def rows(
     yield from sizes("filters", at(filters, in_set(ends, type="group_k_support")), ".onnx")
 
     yield from sizes("dense", {"": (base, baseline("sgd"))})
-    yield from sizes("narrower dense", {f"size of {s:.0%}": narrow(narrower[s]) for s in zeros})
+    narrowed = {f"sized as {share:.0%} zeros": narrow(narrower[share]) for share in zeros}
+    yield from sizes("narrower dense", narrowed)
     pruned = at(zeros, lambda share: baseline("sgd", gradual_pruning={"sparsity": share}))
     yield from sizes("gradual pruning", pruned)
     for share in zeros:  # The penalty's strength decides the size, so each size has its own.
@@ -129,7 +130,7 @@ def label(method: str) -> str:
 
 def tables(results: dict[str, Results]) -> Iterator[Table]:
     for data, found in results.items():
-        table = [[TITLES[data], "", "accuracy", "kB", "rounded to 8 bits", "kB"]]
+        table = [[TITLES[data], "", "accuracy", "kB", "accuracy at 8 bits", "kB at 8 bits"]]
         for method in STYLES:
             for variant in sorted(variant for name, variant in found if name == method):
                 table.append([label(method), variant])

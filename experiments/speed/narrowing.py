@@ -73,7 +73,7 @@ def times_faster(models: Sequence[Callable[[Tensor], Tensor]], batch: int) -> fl
 @torch.no_grad()
 def main() -> None:
     networks = {
-        "CIFAR CNN": {"name": "cnn", "channels": [32, 64, 128]},
+        "wide CNN": {"name": "cnn", "channels": [32, 64, 128]},
         "ResNet-20": {"name": "resnet"},
     }
     for title, config in networks.items():

@@ -53,10 +53,10 @@ def rows(base: Task, epochs: int, in_equal_time: dict[str, int]) -> Iterator[Row
         )
 
 
-# As many epochs as fit in the time of the slowest methods' runs, by timing.py
+# The numbers of epochs that come nearest to the spectral ball's time, by timing.py
 ROWS = {
-    "fashion": list(rows(FASHION_MLP, 3, {"SGD": 15, "AdamW": 13, "Muon": 4})),
-    "cifar": list(rows(CIFAR_CNN, 6, {"SGD": 8, "AdamW": 7})),
+    "fashion": list(rows(FASHION_MLP, 3, {"SGD": 15, "AdamW": 13, "Muon": 5})),
+    "cifar": list(rows(CIFAR_CNN, 6, {"SGD": 8, "AdamW": 7, "Muon": 7})),
 }
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from figures import curve, finish, one_legend
+from charts import curve, finish, one_legend
 from matplotlib.figure import Figure
 from protocol import Row
 from results import Results, Table

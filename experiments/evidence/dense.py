@@ -53,7 +53,7 @@ def rows(base: Task, epochs: int, in_equal_time: dict[str, int]) -> Iterator[Row
         )
 
 
-# The numbers of epochs that come nearest to the spectral ball's time, by timing.py
+# The numbers of epochs that come nearest to the spectral ball's time, by step_times.py
 ROWS = {
     "fashion": list(rows(FASHION_MLP, 3, {"SGD": 15, "AdamW": 13, "Muon": 5})),
     "cifar": list(rows(CIFAR_CNN, 6, {"SGD": 8, "AdamW": 7, "Muon": 7})),

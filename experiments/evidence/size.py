@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from figures import curve, finish, one_legend
+from charts import curve, finish, one_legend
 from matplotlib.figure import Figure
 from protocol import Row
 from results import Results, Table

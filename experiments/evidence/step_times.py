@@ -1,6 +1,6 @@
 """The times of a step in docs/bound.md, and of an epoch in docs/accuracy.md.
 
-    python experiments/evidence/timing.py --root data
+    python experiments/evidence/step_times.py --root data
 
 The methods take turns at short stretches of the trainer's own loop, on one thread, and a figure is
 a ratio of medians.

@@ -30,7 +30,8 @@ with pytest.MonkeyPatch.context() as patch:
     import search
     import tasks
 
-PARTS = [path.stem.split("_") for path in sorted((FOLDER / "results").glob("*.csv"))]
+PARTS = [(name, data) for name, study in run.STUDIES.items() for data in study.ROWS]
+PARTS.remove(("dense", "cifar"))  # It can be run, but has no recorded results.
 DIGITS = {
     "data": {"name": "digits", "subset": 300, "batch_size": 32},
     "model": {"hidden": [16]},

@@ -7,7 +7,7 @@ from charts import curve, finish, one_legend
 from matplotlib.figure import Figure
 from protocol import Row
 from results import Results, Table
-from tasks import CIFAR_CNN, FASHION_MLP, Task, baseline, constrained, task, vectors
+from tasks import CIFAR_CNN, FASHION_MLP, TITLES, Task, baseline, constrained, task, vectors
 
 SETS = {
     "ℓ2": {"type": "l2"},
@@ -28,7 +28,6 @@ STYLES = {
     "projected SGD": {"color": "black", "marker": "^", "linestyle": "--"},
     "gradient": {"color": "tab:orange", "marker": "o"},
 }
-TITLES = {"fashion": "Fashion-MNIST MLP", "cifar": "CIFAR-10 CNN"}
 SCALES: dict[str, dict[str, tuple[float, ...]]] = {
     "fashion": {name: (1,) if name in MATRIX_SETS else (0.3, 1, 3, 30) for name in SETS},
     "cifar": dict.fromkeys(("ℓ2", "ℓ1"), (0.1, 1, 10)),

@@ -7,12 +7,10 @@ from typing import Any
 
 from protocol import Row
 from results import Results, Table
-from tasks import CIFAR_CNN, FASHION_MLP, Task, baseline, constrained, task, vectors
+from tasks import CIFAR_CNN, FASHION_MLP, TITLES, Task, baseline, constrained, task, vectors
 
 from torchfw.training.config.schema import ModelConfig
 from torchfw.training.run.models import build_model
-
-TITLES = {"fashion": "Fashion-MNIST MLP", "cifar": "CIFAR-10 CNN"}
 
 
 def spectral(base: Task, lr: float, scale: float) -> dict[str, Any]:

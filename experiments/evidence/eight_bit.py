@@ -8,8 +8,10 @@ from safetensors import safe_open
 from torch import Tensor
 
 import torchfw
+from torchfw.compress import packed_file
 from torchfw.training.config.schema import DataConfig
 from torchfw.training.data.splits import Data
+from torchfw.training.use.export import accuracy_on
 
 
 def quantise(weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -20,7 +22,7 @@ def quantise(weight: Tensor) -> tuple[Tensor, Tensor]:
 
 def size(packed: Path) -> int:
     """The file's bytes, were its weights stored so. Masks, signs and vectors stay as they are."""
-    state = torchfw.load(packed, narrow=False).network.state_dict()
+    state, _ = packed_file.read(packed)
     tensors = safetensors.torch.load_file(packed)
     for name in (name for name, tensor in state.items() if tensor.ndim > 1):
         for key in tensors.keys() & {name, f"{name}:values"}:
@@ -35,6 +37,4 @@ def accuracy(packed: Path, config: DataConfig, split: str) -> float:
     for weight in model.parameters():
         if weight.ndim > 1:
             weight.copy_(torch.mul(*quantise(weight)))
-    images = getattr(Data(config, torch.device("cpu")), split)
-    batches = images.fetch(torch.arange(len(images)).split(256))
-    return sum(int((model(x / 255).argmax(1) == y).sum()) for x, y in batches) / len(images)
+    return accuracy_on(Data(config, torch.device("cpu")), split, model, model)

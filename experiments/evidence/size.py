@@ -10,13 +10,12 @@ from charts import curve, finish, one_legend
 from matplotlib.figure import Figure
 from protocol import Row
 from results import Results, Table
-from tasks import CIFAR_CNN, FASHION_CNN, FASHION_MLP, Task, baseline, task, vectors, vertex
+from tasks import CIFAR_CNN, FASHION_CNN, FASHION_MLP, TITLES, Task, baseline, task, vectors, vertex
 
 START = {"lr": 0.1}
 DECAY = 0.0005
 PACKED = ".safetensors"
 ROUNDED = "8-bit "  # Before a method's name
-TITLES = {"fashion": "Fashion-MNIST MLP", "cifar": "CIFAR-10 CNN"}
 # Baselines are grey and dashed.
 STYLES: dict[str, dict[str, Any]] = {
     "sparse": {"color": "tab:blue", "marker": "o"},

@@ -16,6 +16,7 @@ import dense
 import torch
 from protocol import Row
 from results import Table
+from tasks import TITLES
 
 from torchfw.training.run.trainer import Trainer
 from torchfw.training.run.world import World
@@ -84,7 +85,7 @@ def dense_table(root: str) -> Table:
         race(list(timed.values()))
         sgd = median(timed["SGD"].whole)
         columns[data] = {name: f"{median(t.whole) / sgd:.2f}" for name, t in timed.items()}
-    lines = ([dense.TITLES[data], *column.values()] for data, column in columns.items())
+    lines = ([TITLES[data], *column.values()] for data, column in columns.items())
     return [["time of an epoch, × SGD", *columns["fashion"]], *lines]
 
 

@@ -19,6 +19,7 @@ CIFAR_RESNET = {
     "model": {"name": "resnet"},
     "train": _TRAIN,
 }
+TITLES = {"fashion": "Fashion-MNIST MLP", "cifar": "CIFAR-10 CNN"}
 
 
 def task(base: Task, epochs: int, **model: Any) -> Task:

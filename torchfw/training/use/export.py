@@ -44,7 +44,7 @@ def export_command(
 
     try:
         data = _data(source, root, code)
-        accuracies = [f"{_accuracy(f, model, data):.2%}" for f in (model, exported)]
+        accuracies = [f"{accuracy_on(data, 'test', f, model):.2%}" for f in (model, exported)]
         notes = []
     except (UserError, OSError) as error:
         accuracies, notes = ["not measured"] * 2, [f"Accuracy needs the run's data: {error}"]
@@ -99,7 +99,9 @@ def _data(source: Path, root: Path | None, code: Code | None) -> Data:
     return data
 
 
-def _accuracy(function: Function, model: Classifier, data: Data) -> float:
-    batches = data.test.fetch(torch.arange(len(data.test)).split(batch_size(model)))
+def accuracy_on(data: Data, split: str, function: Function, model: Classifier) -> float:
+    """The share of a split that `function`, which is `model` or its export, gets right."""
+    images = getattr(data, split)
+    batches = images.fetch(torch.arange(len(images)).split(batch_size(model)))
     correct = sum(int((function(model.fit(x / 255)).argmax(1) == y).sum()) for x, y in batches)
-    return correct / len(data.test)
+    return correct / len(images)

@@ -43,6 +43,20 @@ def test_the_default_run(cli, points):
     assert expected <= {tag for tag, _, _ in points(Path("runs/digits"))}
 
 
+@pytest.mark.parametrize(
+    ("setting", "method"),
+    [
+        ("groups=[{match: '*.bias', constraint: null}]", "sfw in l2"),
+        ("groups=[{match: 'head.*', constraint: linf}]", "sfw in linf and l2"),
+        ("groups=[{match: '*', constraint: {type: l1, scale: 2}}]", "sfw in l1(scale=2.0)"),
+        ("groups=[{match: '*', constraint: null}]", "sfw"),
+        ("name=sgd", "sgd"),
+    ],
+)
+def test_the_first_line_names_the_sets_that_hold_weights(cli, tiny, setting, method):
+    assert f" by {method}, on cpu\n" in cli("train", tiny, "train.epochs=1", f"optimizer.{setting}")
+
+
 def test_the_saved_config_repeats_the_run(cli, tiny, assert_same_run):
     cli("train", tiny, "--out", "a", "optimizer.constraint=Linf", "seed=3")
     cli("train", "a/config.yaml", "--out", "b")

@@ -22,6 +22,16 @@ _EPOCH_LINE = {
 }
 
 
+def _sets_in_use(trainer: Trainer) -> str:
+    """One set with its options, or the types of several."""
+    groups, config = trainer.optimizer.param_groups, trainer.config.optimizer
+    types = dict.fromkeys(g["constraint"]["type"] for g in groups if g.get("constraint"))
+    # The options come from the config, because a schedule rewrites those in the groups.
+    configured = (part.constraint for part in (config, *config.groups))
+    sets = {describe(one) for one in configured if one and one["type"] in types}
+    return sets.pop() if len(sets) == 1 else " and ".join(types)
+
+
 class Console:
     """Silent on every rank but the first."""
 
@@ -38,8 +48,8 @@ class Console:
         trainer = self.trainer
         config, data, world = trainer.config, trainer.data, trainer.world
         method = config.optimizer.name
-        if "constraint" not in config.optimizer.ignored() and config.optimizer.constraint:
-            method += f" in {describe(config.optimizer.constraint)}"
+        if sets := _sets_in_use(trainer):
+            method += f" in {sets}"
         size = sum(weight.numel() for weight in trainer.weights)
         where = f"{world.device}" + (f", {world.size} processes" if world.size > 1 else "")
         self.say(f"Training {config.model.name} ({size:,} parameters) by {method}, on {where}")

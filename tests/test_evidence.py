@@ -31,7 +31,6 @@ with pytest.MonkeyPatch.context() as patch:
     import tasks
 
 PARTS = [(name, data) for name, study in run.STUDIES.items() for data in study.ROWS]
-PARTS.remove(("dense", "cifar"))  # It can be run, but has no recorded results.
 DIGITS = {
     "data": {"name": "digits", "subset": 300, "batch_size": 32},
     "model": {"hidden": [16]},

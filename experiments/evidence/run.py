@@ -11,6 +11,7 @@ from pathlib import Path
 
 import bound
 import dense
+import resnet
 import results
 import size
 import torch
@@ -20,7 +21,7 @@ from torchfw.training.errors import Interrupted, UserError
 from torchfw.training.tables import to_markdown
 
 HERE = Path(__file__).resolve().parent
-STUDIES = {"bound": bound, "size": size, "dense": dense}
+STUDIES = {"bound": bound, "size": size, "dense": dense, "resnet": resnet}
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -17,7 +17,7 @@ CIFAR_CNN = {
 CIFAR_RESNET = {
     "data": {"name": "cifar10", "flip": True, "crop": 2},
     "model": {"name": "resnet"},
-    "train": _TRAIN,
+    "train": _TRAIN | {"precision": "bfloat16"},
 }
 TITLES = {"fashion": "Fashion-MNIST MLP", "cifar": "CIFAR-10 CNN"}
 

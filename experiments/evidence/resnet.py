@@ -1,0 +1,35 @@
+"""The advice of the other studies, tried on a residual network and for more epochs."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from protocol import Row
+from results import Results, Table
+from size import DECAY, PACKED
+from tasks import CIFAR_RESNET, baseline, task, vectors, vertex
+
+RESNET_8 = task(CIFAR_RESNET, epochs=15, blocks=1)
+ZEROS = 0.9
+SPARSE = {
+    "torchfw, sparse": vertex(
+        vectors(RESNET_8), type="k_support", scope="group", fraction=round(1 - ZEROS, 2)
+    ),
+    "gradual pruning": baseline("sgd", gradual_pruning={"sparsity": ZEROS}),
+}
+
+
+def rows() -> Iterator[Row]:
+    variant = f"{ZEROS:.0%} zeros"
+    for method, optimizer in SPARSE.items():
+        decayed = partial(optimizer, weight_decay=DECAY)
+        yield Row(method, variant, RESNET_8, decayed, {"lr": 0.2}, contest=variant, export=PACKED)
+
+
+ROWS = {"cifar": list(rows())}
+
+
+def tables(results: dict[str, Results]) -> Iterator[Table]:
+    lines = (
+        [*row, str(result), f"{result.kilobytes:.0f}"] for row, result in results["cifar"].items()
+    )
+    yield [["CIFAR-10 ResNet-8", "", "accuracy", "kB"], *lines]

@@ -27,7 +27,7 @@ def _sets_in_use(trainer: Trainer) -> str:
     groups, config = trainer.optimizer.param_groups, trainer.config.optimizer
     types = dict.fromkeys(g["constraint"]["type"] for g in groups if g.get("constraint"))
     # The options come from the config, because a schedule rewrites those in the groups.
-    configured = (part.constraint for part in (config, *config.groups))
+    configured = [config.constraint, *(group.constraint for group in config.groups)]
     sets = {describe(one) for one in configured if one and one["type"] in types}
     return sets.pop() if len(sets) == 1 else " and ".join(types)
 

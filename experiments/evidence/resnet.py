@@ -5,24 +5,19 @@ from functools import partial
 
 from protocol import Row
 from results import Results, Table
-from size import DECAY, PACKED
-from tasks import CIFAR_RESNET, baseline, task, vectors, vertex
+from size import DECAY, PACKED, gradual_pruning, label, sparse
+from tasks import CIFAR_RESNET, task
 
 RESNET_8 = task(CIFAR_RESNET, epochs=15, blocks=1)
 ZEROS = 0.9
-SPARSE = {
-    "torchfw, sparse": vertex(
-        vectors(RESNET_8), type="k_support", scope="group", fraction=round(1 - ZEROS, 2)
-    ),
-    "gradual pruning": baseline("sgd", gradual_pruning={"sparsity": ZEROS}),
-}
+SPARSE = {label("sparse"): sparse(RESNET_8, ZEROS), "gradual pruning": gradual_pruning(ZEROS)}
 
 
 def rows() -> Iterator[Row]:
     variant = f"{ZEROS:.0%} zeros"
     for method, optimizer in SPARSE.items():
         decayed = partial(optimizer, weight_decay=DECAY)
-        yield Row(method, variant, RESNET_8, decayed, {"lr": 0.2}, contest=variant, export=PACKED)
+        yield Row(method, variant, RESNET_8, decayed, {"lr": 0.2}, export=PACKED)
 
 
 ROWS = {"cifar": list(rows())}

@@ -33,6 +33,14 @@ OURS = ("sparse", "ternary", "binary", "2:4", "filters")
 Optimizer = Callable[..., dict[str, Any]]
 
 
+def sparse(base: Task, zeros: float) -> Optimizer:
+    return vertex(vectors(base), type="k_support", scope="group", fraction=round(1 - zeros, 2))
+
+
+def gradual_pruning(zeros: float) -> Optimizer:
+    return baseline("sgd", gradual_pruning={"sparsity": zeros})
+
+
 def sizes(
     method: str, variants: dict[str, tuple[Task, Optimizer]], export: str = PACKED
 ) -> Iterator[Row]:
@@ -59,24 +67,23 @@ def rows(
     def at(shares: list[float], optimizer: Callable[[float], Optimizer]) -> dict[str, Any]:
         return {f"{share:.0%} zeros": (base, optimizer(share)) for share in shares}
 
-    def in_set(free: list[str], **constraint: Any) -> Callable[[float], Optimizer]:
-        return lambda share: vertex(free, fraction=round(1 - share, 2), **constraint)
+    def in_set(**constraint: Any) -> Callable[[float], Optimizer]:
+        return lambda share: vertex(ends, fraction=round(1 - share, 2), **constraint)
 
     def narrow(widths: dict[str, list[int]]) -> tuple[Task, Optimizer]:
         return task(base, base["train"]["epochs"], **widths), baseline("sgd")
 
-    yield from sizes("sparse", at(zeros, in_set(free, type="k_support", scope="group")))
-    yield from sizes("ternary", at(ternary, in_set(ends, type="k_sparse")))
+    yield from sizes("sparse", at(zeros, partial(sparse, base)))
+    yield from sizes("ternary", at(ternary, in_set(type="k_sparse")))
     yield from sizes("binary", {"": (base, vertex(ends, type="linf"))})
     yield from sizes("2:4", {"": (base, vertex(ends, type="nm_sparse"))})
     # Only an ONNX file leaves out the inputs that the removed filters would have fed.
-    yield from sizes("filters", at(filters, in_set(ends, type="group_k_support")), ".onnx")
+    yield from sizes("filters", at(filters, in_set(type="group_k_support")), ".onnx")
 
     yield from sizes("dense", {"": (base, baseline("sgd"))})
     narrowed = {f"sized as {share:.0%} zeros": narrow(narrower[share]) for share in zeros}
     yield from sizes("narrower dense", narrowed)
-    pruned = at(zeros, lambda share: baseline("sgd", gradual_pruning={"sparsity": share}))
-    yield from sizes("gradual pruning", pruned)
+    yield from sizes("gradual pruning", at(zeros, gradual_pruning))
     for share in zeros:  # The penalty's strength decides the size, so each size has its own.
         sgd, start = baseline("sgd", **START), {"l1_penalty": 0.0002}
         yield Row("ℓ1 penalty", f"{share:.0%} zeros", base, sgd, start, prune=share, export=PACKED)

@@ -94,7 +94,9 @@ def test_the_manual_shows_what_the_command_prints(name, tmp_path, capsys):
     run.main([name, "--recorded", "--images", str(tmp_path)])
     manual = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
     tables = capsys.readouterr().out.strip().split("\n\n")
-    assert all(table.count("±") > 1 and table in manual for table in tables)
+    figures = sum(map(len, run.STUDIES[name].ROWS.values()))
+    assert sum(table.count("±") for table in tables) >= figures
+    assert all(table.count("±") >= min(3, figures) and table in manual for table in tables)
     assert all(imread(image).std() > 0 for image in tmp_path.iterdir())
 
 

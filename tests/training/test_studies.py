@@ -115,6 +115,15 @@ def test_long_labels_keep_what_is_unusual():
     assert short_labels(configs[:2]) == labels(configs[:2])
 
 
+def test_a_long_label_falls_back_on_its_optimizer_and_set_only_if_no_other_has_them():
+    configs = [load_config(f"fashion_cnn_{name}") for name in ("sgd", "sparse", "ternary")]
+    configs.append(load_config("fashion_cnn_ternary", ["optimizer.groups=[]"]))
+    _, sparse, *ternary = short_labels(configs)
+    assert sparse == "sfw k_support(fraction=0.02, scope=group)"
+    assert len(set(ternary)) == 2
+    assert "sfw k_sparse(fraction=0.1)" not in ternary
+
+
 def test_a_report_of_many_long_settings_stays_readable(cli, tiny):
     cli("train", tiny, "train.gap_samples=0", "--out", "first")
     for i in range(45):

@@ -96,7 +96,7 @@ def test_the_manual_shows_what_the_command_prints(name, tmp_path, capsys):
     tables = capsys.readouterr().out.strip().split("\n\n")
     figures = sum(map(len, run.STUDIES[name].ROWS.values()))
     assert sum(table.count("±") for table in tables) >= figures
-    assert all(table.count("±") >= min(3, figures) and table in manual for table in tables)
+    assert all(table.count("±") > 2 and table in manual for table in tables)
     assert all(imread(image).std() > 0 for image in tmp_path.iterdir())
 
 

@@ -3,17 +3,25 @@
 from collections.abc import Iterator
 from functools import partial
 
+from dense import spectral
 from protocol import Row
 from results import Results, Table
 from size import DECAY, PACKED, gradual_pruning, label, sparse
-from tasks import CIFAR_RESNET, task
+from tasks import CIFAR_RESNET, baseline, task
 
 RESNET_8 = task(CIFAR_RESNET, epochs=15, blocks=1)
+DENSE = {
+    "SGD": (baseline("sgd"), {"lr": 0.2, "weight_decay": DECAY}),
+    "Muon": (baseline("muon"), {"lr": 0.015, "weight_decay": 0.1}),
+    "spectral ball": (partial(spectral, RESNET_8), {"lr": 0.07, "scale": 11}),
+}
 ZEROS = 0.9
 SPARSE = {label("sparse"): sparse(RESNET_8, ZEROS), "gradual pruning": gradual_pruning(ZEROS)}
 
 
 def rows() -> Iterator[Row]:
+    for method, (optimizer, start) in DENSE.items():
+        yield Row(method, "dense", RESNET_8, optimizer, start, contest="dense", export=PACKED)
     variant = f"{ZEROS:.0%} zeros"
     for method, optimizer in SPARSE.items():
         decayed = partial(optimizer, weight_decay=DECAY)

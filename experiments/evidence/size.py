@@ -60,9 +60,9 @@ def rows(
     filters: list[float],
 ) -> Iterator[Row]:
     """`narrower` gives, for each share of zeros, the widths of a dense network of that size."""
-    free, zeros = vectors(base), list(narrower)
+    zeros = list(narrower)
     # These layers are small, and cheap to leave dense.
-    ends = [*free, *(["conv1.*"] if base["model"]["name"] == "cnn" else []), "head.*"]
+    ends = [*vectors(base), *(["conv1.*"] if base["model"]["name"] == "cnn" else []), "head.*"]
 
     def at(shares: list[float], optimizer: Callable[[float], Optimizer]) -> dict[str, Any]:
         return {f"{share:.0%} zeros": (base, optimizer(share)) for share in shares}

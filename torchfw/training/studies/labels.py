@@ -35,12 +35,12 @@ def short_labels(configs: Sequence[Config]) -> list[str]:
             " ".join(w for k, w in row.items() if k in _NAMED or 2 * counts[k, w] <= len(rows))
             for row in rows
         ]
-    names = [" ".join(w for k, w in row.items() if k in _NAMED) for row in rows]
-    name_uses = Counter(names)
-    texts = [
-        name if len(text) > MAX_LENGTH and name_uses[name] == 1 else text
-        for name, text in zip(names, texts, strict=True)
-    ]
+        names = [" ".join(w for k, w in row.items() if k in _NAMED) for row in rows]
+        name_uses = Counter(names)
+        texts = [
+            name if len(text) > MAX_LENGTH and name_uses[name] == 1 else text
+            for name, text in zip(names, texts, strict=True)
+        ]
     uses = Counter(texts)
     return [
         text if len(text) <= MAX_LENGTH and uses[text] == 1 else _cut(text, f" #{number}")

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchfw.training.config.schema import load_config
 from torchfw.training.run.trainer import Trainer
-from torchfw.training.run.world import World
+from torchfw.training.world import World
 
 # The set of the first layer. The other tensors are free, so that only it differs between rows.
 SETS = {

@@ -15,8 +15,8 @@ import torch
 
 from torchfw.training.config.schema import load_config
 from torchfw.training.run.trainer import Trainer
-from torchfw.training.run.world import join_world
 from torchfw.training.tables import to_markdown
+from torchfw.training.world import join_world
 
 MODELS = {
     "linear": ["model={name: linear}"],

@@ -24,8 +24,8 @@ from torchfw.training.config.schema import Config, load_config
 from torchfw.training.run.command import train
 from torchfw.training.run.console import Console
 from torchfw.training.run.trainer import Trainer
-from torchfw.training.run.world import World, join_world
 from torchfw.training.tables import to_markdown
+from torchfw.training.world import World, join_world
 
 RATIOS = [("l2", "sgd"), ("k_sparse", "sgd"), ("sgd", "bare")]
 

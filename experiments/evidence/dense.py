@@ -10,7 +10,7 @@ from results import Results, Table
 from tasks import CIFAR_CNN, FASHION_MLP, TITLES, Task, baseline, constrained, task, vectors
 
 from torchfw.training.config.schema import ModelConfig
-from torchfw.training.run.models import build_model
+from torchfw.training.models.build import build_model
 
 
 def spectral(base: Task, lr: float, scale: float) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from search import Point
 
 from torchfw.training.config.schema import Config
 from torchfw.training.errors import UserError
-from torchfw.training.run.storage import SUMMARY
+from torchfw.training.storage.disk import SUMMARY
 from torchfw.training.studies.grid import Trial
 from torchfw.training.studies.prune import prune_command
 from torchfw.training.studies.results import Run

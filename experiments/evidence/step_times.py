@@ -19,8 +19,8 @@ from results import Table
 from tasks import TITLES
 
 from torchfw.training.run.trainer import Trainer
-from torchfw.training.run.world import World
 from torchfw.training.tables import to_markdown
+from torchfw.training.world import World
 
 TURNS, STEPS = 40, 5
 

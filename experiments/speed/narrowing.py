@@ -14,8 +14,8 @@ from torch import Tensor, nn
 
 from torchfw import prune
 from torchfw.training.config.schema import ModelConfig
-from torchfw.training.run.description import Description
-from torchfw.training.run.models import build_model
+from torchfw.training.models.build import build_model
+from torchfw.training.models.description import Description
 from torchfw.training.use.classifier import Classifier
 from torchfw.training.use.onnx_file import from_onnx, to_onnx
 

@@ -7,7 +7,7 @@ from torch import nn
 
 from torchfw import narrow, prune
 from torchfw.training.config.schema import ModelConfig
-from torchfw.training.run.models import build_model
+from torchfw.training.models.build import build_model
 
 
 @pytest.fixture(autouse=True)

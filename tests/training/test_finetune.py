@@ -17,8 +17,8 @@ from torchfw.cli import main
 from torchfw.training.config.schema import load_config
 from torchfw.training.run import command
 from torchfw.training.run.trainer import Trainer
-from torchfw.training.run.world import World
 from torchfw.training.studies.results import find_settings
+from torchfw.training.world import World
 
 RELEASED = Path(__file__).parents[1] / "released/format1"
 CNN = ["model={name: cnn, channels: [4], hidden: [16]}", "train={epochs: 1, device: cpu}"]

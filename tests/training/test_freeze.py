@@ -5,7 +5,7 @@ from torchfw.training.config.schema import load_config
 from torchfw.training.errors import UserError
 from torchfw.training.run.measure import gradients
 from torchfw.training.run.trainer import Trainer
-from torchfw.training.run.world import World
+from torchfw.training.world import World
 
 
 def build(*words):

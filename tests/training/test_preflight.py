@@ -8,7 +8,7 @@ from torchfw.training.config.schema import load_config
 from torchfw.training.errors import UserError
 from torchfw.training.run import preflight, trainer
 from torchfw.training.run.trainer import Trainer
-from torchfw.training.run.world import World, join_world
+from torchfw.training.world import World, join_world
 
 FOLDER = "data.name=folder data.root=pics"
 

@@ -11,10 +11,10 @@ from torchvision import models
 import torchfw
 from torchfw.training.config.schema import ModelConfig, load_config
 from torchfw.training.errors import UserError
-from torchfw.training.run.finetune.source import read_source
-from torchfw.training.run.finetune.transfer import find_head, transfer
-from torchfw.training.run.models import build_model
-from torchfw.training.run.world import World
+from torchfw.training.finetune.source import read_source
+from torchfw.training.finetune.transfer import find_head, transfer
+from torchfw.training.models.build import build_model
+from torchfw.training.world import World
 
 CPU = World(torch.device("cpu"))
 

@@ -10,7 +10,7 @@ from torch.nn.utils import prune as torch_prune
 from torchfw import prune
 from torchfw.training.config.schema import load_config
 from torchfw.training.data.splits import Data
-from torchfw.training.run.models import build_model
+from torchfw.training.models.build import build_model
 
 LAYERS = (0, 4, 6)
 

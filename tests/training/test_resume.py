@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from torchfw.training.run import storage
 from torchfw.training.run.trainer import Trainer
+from torchfw.training.storage import disk
 
 RUN, WHOLE = Path("my run"), Path("whole")
 RESUME = ("train", "--out", RUN, "--resume")
@@ -161,7 +161,7 @@ def test_a_damaged_checkpoint_is_named_and_the_one_before_serves(cli, assert_sam
 def test_what_cannot_be_resumed_is_refused_untouched(cli):
     before = {path: path.read_bytes() for path in RUN.glob("[!.]*")}
     assert "optimizer.lr was 0.05, now 0.1" in cli.error(*RESUME, "optimizer.lr=0.1")
-    with storage.claim(RUN):
+    with disk.claim(RUN):
         assert "another torchfw process is using" in cli.error(*RESUME)
     assert before == {path: path.read_bytes() for path in RUN.glob("[!.]*")}
 

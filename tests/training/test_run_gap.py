@@ -12,9 +12,9 @@ from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
 from torchfw.training.config.schema import load_config
 from torchfw.training.run.gap import is_exact
-from torchfw.training.run.logs import read_metrics
 from torchfw.training.run.trainer import Trainer
-from torchfw.training.run.world import World
+from torchfw.training.storage.logs import read_metrics
+from torchfw.training.world import World
 
 SMALL = ("digits", "data.subset=257", "model.hidden=[32]", "train.epochs=3")
 

@@ -8,9 +8,9 @@ import torch
 
 import torchfw
 from torchfw.training.config.schema import load_config
-from torchfw.training.run.storage import write_tensors
 from torchfw.training.run.trainer import Trainer
-from torchfw.training.run.world import World
+from torchfw.training.storage.disk import write_tensors
+from torchfw.training.world import World
 
 RECIPE = (
     "optimizer={lr: 0.2, step_rule: constant, groups: [{match: '*.bias', constraint: null}],"

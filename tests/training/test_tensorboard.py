@@ -14,7 +14,7 @@ from werkzeug.test import Client
 
 from torchfw import log_optimizer
 from torchfw.training.config.schema import load_config
-from torchfw.training.run.logs import Events, Logs, hyperparameter_columns, hyperparameters
+from torchfw.training.storage.logs import Events, Logs, hyperparameter_columns, hyperparameters
 
 
 def logged(folder, weights):

@@ -13,10 +13,10 @@ from torch.utils.tensorboard import SummaryWriter
 from torchfw import SFW, L2Ball, log_optimizer
 from torchfw.cli import main
 from torchfw.training.config.schema import ModelConfig, OptimizerConfig, TrainConfig, load_config
-from torchfw.training.run.models import build_model
-from torchfw.training.run.optimizers import build_optimizer, lr_factor
+from torchfw.training.models.build import build_model
+from torchfw.training.optimizers.build import build_optimizer, lr_factor
 from torchfw.training.run.trainer import Trainer
-from torchfw.training.run.world import World
+from torchfw.training.world import World
 
 
 def summary(folder):
@@ -149,7 +149,7 @@ def test_the_l1_penalty_pulls_weights_and_not_biases_towards_zero():
 
 @pytest.mark.parametrize(("is_native", "dtype"), [(True, torch.bfloat16), (False, torch.float32)])
 def test_muon_multiplies_in_bfloat16_only_where_the_hardware_does(is_native, dtype, monkeypatch):
-    monkeypatch.setattr("torchfw.training.run.muon.has_bfloat16", lambda _: is_native)
+    monkeypatch.setattr("torchfw.training.optimizers.muon.has_bfloat16", lambda _: is_native)
     dtypes, addmm = set(), torch.addmm
     model = torch.nn.Linear(4, 3)
     model(torch.randn(5, 4)).square().sum().backward()

@@ -13,8 +13,8 @@ from PIL import Image
 import torchfw
 from torchfw.training.config.schema import load_config
 from torchfw.training.data.splits import Data
-from torchfw.training.run.class_names import find_class, published_names
-from torchfw.training.run.models import build_model
+from torchfw.training.models.build import build_model
+from torchfw.training.models.class_names import find_class, published_names
 
 ROOT = Path(__file__).parents[2]
 QUICK = "train.epochs=1", "optimizer.name=sgd", "model.name=cnn", "model.channels=[4]"

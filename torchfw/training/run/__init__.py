@@ -1,1 +1,1 @@
-"""One training run: the model, the loop, and the folder that it writes."""
+"""One training run: the loop, what it measures, and what it says."""

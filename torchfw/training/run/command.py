@@ -11,16 +11,16 @@ from torchfw.training.config.legacy import was_saved_by_torchfw
 from torchfw.training.config.schema import Config, load_config, require_same
 from torchfw.training.custom.code import Code, blame
 from torchfw.training.errors import DeadEnd, Interrupted, UserError
-from torchfw.training.run import storage
+from torchfw.training.finetune.source import read_source
+from torchfw.training.finetune.start import start_from, with_image_size
 from torchfw.training.run.console import Console
-from torchfw.training.run.finetune.source import read_source
-from torchfw.training.run.finetune.start import start_from, with_image_size
-from torchfw.training.run.logs import Logs, gap_charts, hyperparameter_columns, hyperparameters
 from torchfw.training.run.outcome import summarise
 from torchfw.training.run.preflight import check_code
-from torchfw.training.run.storage import CHECKPOINT, CONFIG, PREVIOUS, SUMMARY, shell_word
 from torchfw.training.run.trainer import Trainer
-from torchfw.training.run.world import World, join_world
+from torchfw.training.storage import disk
+from torchfw.training.storage.disk import CHECKPOINT, CONFIG, PREVIOUS, SUMMARY, shell_word
+from torchfw.training.storage.logs import Logs, gap_charts, hyperparameter_columns, hyperparameters
+from torchfw.training.world import World, join_world
 
 RUNS = Path("runs")
 
@@ -35,7 +35,7 @@ def train_command(
     name = Path(source or "digits").stem
     legacy = False
     if resume:
-        if source and Path(source).name == CONFIG and storage.was_claimed(Path(source).parent):
+        if source and Path(source).name == CONFIG and disk.was_claimed(Path(source).parent):
             out = out or Path(source).parent
         out = out or _latest_folder(name)
         if (out / CONFIG).exists():
@@ -56,7 +56,7 @@ def train(
     code: Code | None = None,
 ) -> None:
     """Carry a run to its end. `out` is its folder, or a function that makes one."""
-    begun = out if resume and isinstance(out, Path) and storage.has_progress(out) else None
+    begun = out if resume and isinstance(out, Path) and disk.has_progress(out) else None
     # Trials that join a sweep of release 0.1.0 may do whatever its others did.
     preflight = not (begun or (in_sweep and config.data.legacy))
     # First, so that a faulty setup leaves no folder.
@@ -64,7 +64,7 @@ def train(
     console = Console(trainer)
     folder = out if isinstance(out, Path) else world.on_first(out)
     with ExitStack() as stack:
-        world.on_first(lambda: stack.enter_context(storage.claim(folder)))
+        world.on_first(lambda: stack.enter_context(disk.claim(folder)))
         summary, checkpoint = world.on_first(lambda: _open(folder, trainer.config, resume))
         if summary:
             console.say(f"{folder} is already finished.")
@@ -99,7 +99,7 @@ def _fit(trainer: Trainer, folder: Path, console: Console) -> None:
 
     def save() -> None:
         assert trainer.logs
-        storage.save_checkpoint(folder, trainer.state_dict() | {"logs": trainer.logs.sync()})
+        disk.save_checkpoint(folder, trainer.state_dict() | {"logs": trainer.logs.sync()})
 
     for ends_epoch in trainer.steps():
         stopping = trainer.stopping  # Read once: a signal can come between saving and leaving.
@@ -119,22 +119,22 @@ def _fit(trainer: Trainer, folder: Path, console: Console) -> None:
 def _open(folder: Path, config: Config, resume: bool) -> tuple[Any, dict[str, Any] | None]:
     """Check that this run may use the folder. Return its summary and checkpoint, if any."""
     checkpoint = None
-    if not storage.is_unused(folder):
+    if not disk.is_unused(folder):
         not_a_run = UserError(f"{folder} is not empty, and is not a run; choose another --out")
         if not (folder / CONFIG).exists():
             raise not_a_run
         if not resume:
             raise UserError(f"{folder} already holds a run; add --resume, or choose another --out")
-        saved, checkpoint = load_config(folder / CONFIG), storage.load_checkpoint(folder)
+        saved, checkpoint = load_config(folder / CONFIG), disk.load_checkpoint(folder)
         require_same(saved.settings(), config.settings(), folder)
         if checkpoint:
             require_same(checkpoint["settings"], config.settings(), folder)
         if (folder / SUMMARY).exists():
-            return storage.read_summary(folder), None
+            return disk.read_summary(folder), None
         # A config.yaml that a person wrote must not be replaced by the resolved one.
         if not checkpoint and not _is_resolved(folder / CONFIG, saved):
             raise not_a_run
-    storage.write_file(folder / CONFIG, config.to_yaml())
+    disk.write_file(folder / CONFIG, config.to_yaml())
     return None, checkpoint
 
 
@@ -162,7 +162,7 @@ def _finish(trainer: Trainer, folder: Path) -> dict[str, Any]:
     assert trainer.logs
     summary = summarise(trainer)
     trainer.logs.sync()
-    storage.write_json(folder / SUMMARY, summary)  # Its presence marks the run as finished.
+    disk.write_json(folder / SUMMARY, summary)  # Its presence marks the run as finished.
     (folder / PREVIOUS).unlink(missing_ok=True)
     return summary
 

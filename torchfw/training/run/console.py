@@ -12,8 +12,8 @@ from tqdm import tqdm
 
 from torchfw.training.config.schema import USERS_DATA, describe
 from torchfw.training.run.closing import closing_lines, figure
-from torchfw.training.run.storage import shell_word
 from torchfw.training.run.trainer import Trainer
+from torchfw.training.storage.disk import shell_word
 
 _EPOCH_LINE = {
     "epoch/loss": "loss {:.4f}",

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torchfw.optim.gap import Gap, measure_gap
 from torchfw.training.config.schema import Config
 from torchfw.training.data.splits import Data
-from torchfw.training.run.freezing import live_batch_norms
-from torchfw.training.run.world import World
+from torchfw.training.models.freezing import live_batch_norms
+from torchfw.training.world import World
 
 _FEWEST = 4  # Two halves, each with the two images that batch norm needs
 

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchfw.training.data.splits import Data, Split
-from torchfw.training.run.world import World
+from torchfw.training.world import World
 
 
 @torch.no_grad()

@@ -4,9 +4,7 @@ They are not part of the schema, because a run that was stored with them must st
 """
 
 import math
-import os
 from contextlib import suppress
-from pathlib import Path
 
 import torch
 from torch import Tensor, nn
@@ -16,9 +14,9 @@ from torchfw.training.config.schema import CUSTOM, USERS_DATA, Config
 from torchfw.training.custom.code import Code, require
 from torchfw.training.data.splits import Data, stored_side
 from torchfw.training.errors import UserError
-from torchfw.training.run.freezing import is_frozen, live_batch_norms
-from torchfw.training.run.models import build_model
-from torchfw.training.run.world import World
+from torchfw.training.models.build import build_model
+from torchfw.training.models.freezing import is_frozen, live_batch_norms
+from torchfw.training.world import World, total_memory
 
 
 def check_settings(config: Config) -> None:
@@ -117,14 +115,3 @@ def _outline(config: Config, data: Data, code: Code | None = None) -> nn.Module:
             return build_model(config.model, data.shape, len(data.classes))
     except RuntimeError:  # RegNet reads tensors while it is built. Its weights suit any size.
         return build_model(config.model, (3, 32, 32), len(data.classes)).to("meta")
-
-
-def total_memory() -> float:
-    """The machine's, or its container's limit. Infinite where the system does not say."""
-    limits = [math.inf]
-    with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limit for limit in limits if limit > 0)

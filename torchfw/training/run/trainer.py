@@ -19,21 +19,21 @@ from torch import Tensor
 from torchfw.monitor import log_optimizer
 from torchfw.training.config.schema import CUSTOM, Config
 from torchfw.training.custom.code import Code, blame
+from torchfw.training.data.inputs import Inputs
 from torchfw.training.data.splits import derive_seed
 from torchfw.training.errors import DeadEnd, UserError
-from torchfw.training.run.description import require_same_network
-from torchfw.training.run.freezing import set_training_mode
+from torchfw.training.models.build import build_model
+from torchfw.training.models.description import require_same_network
+from torchfw.training.models.freezing import set_training_mode
+from torchfw.training.optimizers.build import add_l1_penalty, build_optimizer, l1_penalty, lr_factor
+from torchfw.training.optimizers.gradual_pruning import GradualPruner
+from torchfw.training.optimizers.sparsify import Sparsifier
 from torchfw.training.run.gap import GapMeter
-from torchfw.training.run.gradual_pruning import GradualPruner
-from torchfw.training.run.inputs import Inputs
-from torchfw.training.run.logs import Logs
 from torchfw.training.run.measure import evaluate, gradients
-from torchfw.training.run.models import build_model
-from torchfw.training.run.optimizers import add_l1_penalty, build_optimizer, l1_penalty, lr_factor
 from torchfw.training.run.preflight import check_fit, check_settings
 from torchfw.training.run.progress import Progress
-from torchfw.training.run.sparsify import Sparsifier
-from torchfw.training.run.world import World
+from torchfw.training.storage.logs import Logs
+from torchfw.training.world import World
 
 
 class Trainer:

@@ -10,7 +10,7 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
-from torchfw.training.run.logs import read_metrics
+from torchfw.training.storage.logs import read_metrics
 from torchfw.training.studies.results import METHODS, Run, Setting, Spread, left_out_if_damaged
 from torchfw.training.tables import printable
 

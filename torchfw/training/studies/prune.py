@@ -10,16 +10,16 @@ from torchfw.compress.pruning import prune
 from torchfw.training.config.schema import load_config, require_same
 from torchfw.training.custom.code import Code
 from torchfw.training.errors import UserError
-from torchfw.training.run import storage
+from torchfw.training.models.description import Description
 from torchfw.training.run.command import resume_command
-from torchfw.training.run.description import Description
 from torchfw.training.run.measure import evaluate
 from torchfw.training.run.trainer import Trainer
-from torchfw.training.run.world import World, choose_device
+from torchfw.training.storage import disk
 from torchfw.training.tables import to_text
 from torchfw.training.use.classifier import Classifier
 from torchfw.training.use.loading import to_packed
 from torchfw.training.use.sizes import count_parameters, dense_bytes, show_bytes, show_left_alone
+from torchfw.training.world import World, choose_device
 
 # prune.json is the latest command's answer. This file gathers every command's, for reports.
 RESULTS = Path("pruned", "results.json")
@@ -35,9 +35,9 @@ def prune_command(
     root: Path | None = None,
     code: Code | None = None,
 ) -> None:
-    if not (folder / storage.CONFIG).is_file():
-        raise UserError(f"{folder} is not a run folder: it has no {storage.CONFIG}")
-    with storage.claim(folder):
+    if not (folder / disk.CONFIG).is_file():
+        raise UserError(f"{folder} is not a run folder: it has no {disk.CONFIG}")
+    with disk.claim(folder):
         trainer, description = _finished_trainer(folder, root, code)
         data, world = trainer.data, trainer.world
         scored = getattr(data, split)
@@ -60,7 +60,7 @@ def prune_command(
                 raise UserError(str(error)) from None
             weights = RESULTS.with_name(f"{method}-{sparsity}{variant}.pt")
             state = {name: tensor.cpu() for name, tensor in pruned.model.state_dict().items()}
-            storage.write_tensors(folder / weights, state)
+            disk.write_tensors(folder / weights, state)
             row: dict[str, Any] = {
                 "sparsity": sparsity,
                 accuracy: evaluate(pruned.model, data, scored, world)[1],
@@ -71,18 +71,18 @@ def prune_command(
             }
             model = Classifier(description, pruned.model.cpu())
             packed, content = weights.with_suffix(".safetensors"), to_packed(model)
-            storage.write_file(folder / packed, content)
+            disk.write_file(folder / packed, content)
             narrowed, left_alone = model.narrowed()
             notes += [f"{100 * sparsity:g}%: {line}" for line in show_left_alone(left_alone)]
             row |= {"packed": packed.as_posix(), "bytes": len(content)}
             row["parameters"] = count_parameters(narrowed)
             rows.append(row)
             history.setdefault(row["weights"], {}).update(row)  # The other split's score stands.
-            storage.write_json(folder / RESULTS, {"results": list(history.values())})
+            disk.write_json(folder / RESULTS, {"results": list(history.values())})
         if split == "test":
-            storage.write_file(folder / "prune.json", json.dumps(rows, indent=2) + "\n")
+            disk.write_file(folder / "prune.json", json.dumps(rows, indent=2) + "\n")
 
-    dense = storage.read_json(folder / storage.SUMMARY, accuracy)[accuracy]
+    dense = disk.read_json(folder / disk.SUMMARY, accuracy)[accuracy]
     before = show_bytes(dense_bytes(trainer.model)), f"{count_parameters(trainer.model):,}"
     table = [
         ["sparsity", "reached", f"{split} accuracy", "weights", "size", "parameters"],
@@ -99,19 +99,19 @@ def prune_command(
 def read_results(folder: Path) -> list[dict[str, Any]]:
     if not (folder / RESULTS).exists():
         return []
-    return storage.read_json(folder / RESULTS, "results")["results"]
+    return disk.read_json(folder / RESULTS, "results")["results"]
 
 
 def _finished_trainer(
     folder: Path, root: Path | None, code: Code | None
 ) -> tuple[Trainer, Description]:
-    checkpoint = storage.load_checkpoint(folder)
-    if not (folder / storage.SUMMARY).exists():
+    checkpoint = disk.load_checkpoint(folder)
+    if not (folder / disk.SUMMARY).exists():
         command = resume_command(folder, code)
         raise UserError(f"{folder} is not a finished run; finish it with: {command}")
     if checkpoint is None:
-        raise UserError(f"{folder} has no {storage.CHECKPOINT}, so there are no weights to prune")
-    config = load_config(folder / storage.CONFIG)
+        raise UserError(f"{folder} has no {disk.CHECKPOINT}, so there are no weights to prune")
+    config = load_config(folder / disk.CONFIG)
     if root:
         config.data.root = str(root)
     require_same(checkpoint["settings"], config.settings(), folder)

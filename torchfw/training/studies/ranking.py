@@ -8,8 +8,8 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from torchfw.training.config.fields import Section, Share, choose, listed, one_of
-from torchfw.training.run.logs import read_metrics
-from torchfw.training.run.storage import SUMMARY
+from torchfw.training.storage.disk import SUMMARY
+from torchfw.training.storage.logs import read_metrics
 from torchfw.training.studies.results import METHODS, Run, read_pruned
 
 _TITLES = {

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchfw.training.run.gap import is_exact
-from torchfw.training.run.storage import write_file
+from torchfw.training.storage.disk import write_file
 from torchfw.training.studies.plots import draw_plots
 from torchfw.training.studies.results import METHODS, Run, Setting, find_settings
 from torchfw.training.tables import Table, to_csv, to_markdown, to_text

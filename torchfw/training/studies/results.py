@@ -13,7 +13,13 @@ from typing import Any
 
 from torchfw.training.config.schema import Config, load_config
 from torchfw.training.errors import UserError
-from torchfw.training.run.storage import CONFIG, SUMMARY, read_summary, require_numbers, was_claimed
+from torchfw.training.storage.disk import (
+    CONFIG,
+    SUMMARY,
+    read_summary,
+    require_numbers,
+    was_claimed,
+)
 from torchfw.training.studies.labels import labels, short_labels
 from torchfw.training.studies.prune import RESULTS, read_results
 

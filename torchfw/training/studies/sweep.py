@@ -13,17 +13,17 @@ from torchfw.training.config.schema import Config, require_same
 from torchfw.training.custom.code import Code
 from torchfw.training.custom.sources import digest
 from torchfw.training.errors import Interrupted, UserError
-from torchfw.training.run import storage
 from torchfw.training.run.command import RUNS, on_stop_signal
-from torchfw.training.run.logs import EVENTS, Events, hyperparameter_columns
 from torchfw.training.run.preflight import check_code, check_settings
-from torchfw.training.run.world import is_under_torchrun
+from torchfw.training.storage import disk
+from torchfw.training.storage.logs import EVENTS, Events, hyperparameter_columns
 from torchfw.training.studies.grid import Trial, criterion_of, plan
 from torchfw.training.studies.labels import differing_keys, short_labels
 from torchfw.training.studies.ranking import Criterion
 from torchfw.training.studies.results import Run, Spread
 from torchfw.training.studies.workers import run_trials
 from torchfw.training.tables import to_text
+from torchfw.training.world import is_under_torchrun
 
 MANIFEST, BEST = "sweep.json", "best.yaml"
 
@@ -49,7 +49,7 @@ def sweep_command(
         if not config.data.legacy:
             check_settings(config)
     names = dict(zip(configs, short_labels(list(configs.values())), strict=True))
-    with storage.claim(folder):
+    with disk.claim(folder):
         record = _open(folder, base, trials, code)
         failures = _train(folder, trials, names, criterion, jobs, code)
         if code:  # Each trial reads the files anew.
@@ -59,12 +59,12 @@ def sweep_command(
         best = next((row for row in ranking if row["complete"]), None)
         record |= {"rank_by": criterion.name, "best": best and best["folder"]}
         record |= {"prune": criterion.prune and criterion.prune.model_dump()}
-        storage.write_json(folder / MANIFEST, record | {"ranking": ranking, "failures": failures})
+        disk.write_json(folder / MANIFEST, record | {"ranking": ranking, "failures": failures})
         if best is None:
             (folder / BEST).unlink(missing_ok=True)
             why = "see the failures above" if failures else "the runs have no validation images"
             raise UserError(f"no setting has a {criterion.name} for all its seeds; {why}")
-        storage.write_file(folder / BEST, configs[best["folder"]].to_yaml())
+        disk.write_file(folder / BEST, configs[best["folder"]].to_yaml())
 
     table = [["setting", "seeds", criterion.title]]
     for row in ranking:
@@ -74,8 +74,8 @@ def sweep_command(
     if failures:
         print(f"{len(failures)} of {len(trials)} trials failed; the same command tries them again.")
     print(f"Best: {best['label']}, saved as {folder / BEST}. To see more:")
-    print(f"  torchfw report {storage.shell_word(folder)}")
-    print(f"  tensorboard --logdir {storage.shell_word(folder)}")
+    print(f"  torchfw report {disk.shell_word(folder)}")
+    print(f"  tensorboard --logdir {disk.shell_word(folder)}")
 
 
 def _fixed(base: Config) -> dict[str, Any]:
@@ -84,7 +84,7 @@ def _fixed(base: Config) -> dict[str, Any]:
 
 
 def _started_with(folder: Path) -> dict[str, Any]:
-    base = storage.read_json(folder / MANIFEST, "base")["base"]
+    base = disk.read_json(folder / MANIFEST, "base")["base"]
     if not isinstance(base, dict):
         raise UserError(f"{folder / MANIFEST} is damaged ('base' holds no settings)")
     return legacy.with_legacy_key(base)
@@ -98,13 +98,13 @@ def _open(folder: Path, base: Config, trials: list[Trial], code: Code | None) ->
     record: dict[str, Any] = {"base": _fixed(base)}
     if code:
         record["code_digest"] = code.digest
-    if storage.is_unused(folder):
-        storage.write_json(folder / MANIFEST, record)
+    if disk.is_unused(folder):
+        disk.write_json(folder / MANIFEST, record)
     elif not (folder / MANIFEST).exists():
         raise UserError(f"{folder} is not empty, and is not a sweep; choose another --out")
     require_same(_started_with(folder), _fixed(base), folder)
     if code:
-        record["code_digest"] = storage.read_json(folder / MANIFEST).get("code_digest", code.digest)
+        record["code_digest"] = disk.read_json(folder / MANIFEST).get("code_digest", code.digest)
         code.warn_if_changed(record["code_digest"], "the sweep's first trials")
     for stale in list(folder.glob(EVENTS)):
         stale.unlink()
@@ -170,7 +170,7 @@ def _rank(
     results: dict[str, list[tuple[float | None, float | None]]] = {name: [] for name in names}
     for trial in trials:
         score = accuracy = None
-        if (folder / trial.path / storage.SUMMARY).exists():
+        if (folder / trial.path / disk.SUMMARY).exists():
             try:
                 run = Run.read(folder / trial.path)
                 score, accuracy = criterion.score(run), run.summary.get("val_accuracy")

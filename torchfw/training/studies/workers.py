@@ -19,10 +19,10 @@ from torchfw.training.config.schema import Config
 from torchfw.training.custom.code import Code, blame
 from torchfw.training.errors import FolderBusy, Interrupted, UserError
 from torchfw.training.run.command import train
-from torchfw.training.run.world import join_world
 from torchfw.training.studies.grid import Trial
 from torchfw.training.studies.prune import prune_command
 from torchfw.training.studies.ranking import PruneConfig
+from torchfw.training.world import join_world
 
 _WARNING = "torchfw: warning: "
 _SAFE_PATH = "PYTHONSAFEPATH"

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchfw.compress.narrowing import narrow
-from torchfw.training.run.description import Description
+from torchfw.training.models.description import Description
 
 _LUMA = (0.299, 0.587, 0.114)  # Pillow's weights of red, green and blue in grey
 

@@ -13,9 +13,9 @@ from torchfw.training.custom.code import Code
 from torchfw.training.data.files import warn_of_skipped
 from torchfw.training.data.folders import images_by_class
 from torchfw.training.errors import UserError
-from torchfw.training.run import storage
-from torchfw.training.run.class_names import find_class, labels
-from torchfw.training.run.description import Description
+from torchfw.training.models.class_names import find_class, labels
+from torchfw.training.models.description import Description
+from torchfw.training.storage import disk
 from torchfw.training.tables import printable, to_text
 from torchfw.training.use.loading import load_model
 from torchfw.training.use.predict import classify, make_room, require_all_read
@@ -42,7 +42,7 @@ def evaluate_command(
             counts[*map(present.index, pair)] = count
         names = np.array(labels(model.description), object)[present].tolist()
         print(_table(counts, names))
-        storage.write_file(out, _picture(counts, names))
+        disk.write_file(out, _picture(counts, names))
         print(f"\nThe confusion matrix is in {out}")
     require_all_read(pairs.total(), len(truth))
 

@@ -12,8 +12,8 @@ from torchfw.training.custom.code import Code
 from torchfw.training.data.splits import Data
 from torchfw.training.data.standard import STANDARD, read_local
 from torchfw.training.errors import UserError
-from torchfw.training.run import storage
-from torchfw.training.run.stored_model import run_of
+from torchfw.training.storage import disk
+from torchfw.training.storage.stored_model import run_of
 from torchfw.training.tables import to_text
 from torchfw.training.use.classifier import Classifier
 from torchfw.training.use.loading import load_model, to_packed
@@ -40,7 +40,7 @@ def export_command(
     content = to_onnx(narrowed) if is_onnx else to_packed(model)
     exported = from_onnx(content) if is_onnx else _from_packed(content, code)
     difference = max(_difference(model, exported, count) for count in (1, 5))
-    storage.write_file(out, content)
+    disk.write_file(out, content)
 
     try:
         data = _data(source, root, code)
@@ -83,14 +83,14 @@ def _data(source: Path, root: Path | None, code: Code | None) -> Data:
     """The run's data, if it is here and unchanged. An export is no reason for a download."""
     if (run := run_of(source)) is None:
         raise UserError(f"{source} lies in no run folder; try `torchfw evaluate`")
-    config = load_config(run / storage.CONFIG).data
+    config = load_config(run / disk.CONFIG).data
     config.root = str(root or config.root)
     where = Path(config.root)
     if (config.name == "folder" and not where.is_dir()) or (
         config.name in STANDARD and not read_local(config.name, where)
     ):
         raise UserError(f"it is not in {where}; give --root")
-    data, checkpoint = Data(config, torch.device("cpu"), code=code), storage.load_checkpoint(run)
+    data, checkpoint = Data(config, torch.device("cpu"), code=code), disk.load_checkpoint(run)
     assert checkpoint is not None
     # Where weights or the config chose the normalisation, the data's own figures are kept apart.
     before = checkpoint["data"] | checkpoint["data"].get("measured", {})

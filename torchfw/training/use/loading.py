@@ -7,7 +7,7 @@ from types import ModuleType
 from torchfw.compress import packed_file
 from torchfw.training.custom.code import Code, blame
 from torchfw.training.errors import CodeError
-from torchfw.training.run.stored_model import ModelError, naming_faults, read_model
+from torchfw.training.storage.stored_model import ModelError, naming_faults, read_model
 from torchfw.training.use.classifier import Classifier
 
 

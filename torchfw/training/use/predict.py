@@ -16,8 +16,8 @@ from torchfw.training.custom.code import Code
 from torchfw.training.data.files import find_images, warn_of_skipped
 from torchfw.training.data.images import read_image
 from torchfw.training.errors import UserError
-from torchfw.training.run import storage
-from torchfw.training.run.class_names import labels, published_names
+from torchfw.training.models.class_names import labels, published_names
+from torchfw.training.storage import disk
 from torchfw.training.tables import printable, to_csv
 from torchfw.training.use.classifier import Classifier
 from torchfw.training.use.loading import load_model
@@ -45,9 +45,9 @@ def predict_command(
             tqdm.write(f"{printable(str(path))}\t{printable(shown[index])}\t{probability:.4f}")
     if out and rows:
         if out.suffix.lower() == ".csv":
-            storage.write_file(out, to_csv([list(rows[0]), *(list(r.values()) for r in rows)]))
+            disk.write_file(out, to_csv([list(rows[0]), *(list(r.values()) for r in rows)]))
         else:
-            storage.write_file(out, "".join(json.dumps(row) + "\n" for row in rows))
+            disk.write_file(out, "".join(json.dumps(row) + "\n" for row in rows))
         print(f"Saved {len(rows):,} predictions in {out}")
     require_all_read(len(rows), len(paths))
 
@@ -88,7 +88,7 @@ def make_room(out: Path) -> None:
     """Fail before the work, and not after it, if a file cannot go there."""
     if out.is_dir():
         raise UserError(f"--out: {out} is a folder; name a file")
-    with storage.writing(out):
+    with disk.writing(out):
         out.parent.mkdir(parents=True, exist_ok=True)
 
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torchfw.training.errors import UserError
-from torchfw.training.run.finetune.published import AUXILIARY
-from torchfw.training.run.finetune.source import Source
+from torchfw.training.finetune.published import AUXILIARY
+from torchfw.training.finetune.source import Source
 
 State = dict[str, Tensor]
 

@@ -9,12 +9,12 @@ from torch import Tensor
 from torchfw.training.config.schema import CUSTOM, OWN_MODELS, ModelConfig
 from torchfw.training.config.weights import is_published
 from torchfw.training.errors import UserError, check_version
-from torchfw.training.run import storage
-from torchfw.training.run.class_names import published_names
-from torchfw.training.run.description import Description
-from torchfw.training.run.finetune import files, published
-from torchfw.training.run.stored_model import read_model, run_of
-from torchfw.training.run.world import World
+from torchfw.training.finetune import files, published
+from torchfw.training.models.class_names import published_names
+from torchfw.training.models.description import Description
+from torchfw.training.storage import disk
+from torchfw.training.storage.stored_model import read_model, run_of
+from torchfw.training.world import World
 
 
 @dataclass
@@ -76,7 +76,7 @@ def _from_torchfw(path: Path) -> Source:
 
 def _from_checkpoint(checkpoint: dict[str, Any], path: Path) -> Source:
     """A run's checkpoint describes itself, wherever it lies and whatever it is called."""
-    check_version(checkpoint["version"], storage.VERSION, path)
+    check_version(checkpoint["version"], disk.VERSION, path)
     try:
         description = Description.of_run(checkpoint["settings"], checkpoint["data"])
     except (ValueError, LookupError, TypeError, AttributeError):

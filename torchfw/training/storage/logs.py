@@ -25,7 +25,7 @@ from torch.utils.tensorboard.summary import custom_scalars, histogram
 
 from torchfw.training.config.fields import dotted_keys
 from torchfw.training.config.schema import INCIDENTAL, Config, describe
-from torchfw.training.run.storage import METRICS, VERSION, parse_record, require_numbers, writing
+from torchfw.training.storage.disk import METRICS, VERSION, parse_record, require_numbers, writing
 
 EVENTS = "events.out.tfevents.*.torchfw"
 _LEADING = ("optimizer.name", "optimizer.constraint", "optimizer.lr", "model.name", "data.name")

@@ -4,7 +4,7 @@ import re
 
 from torchfw.spelling import did_you_mean
 from torchfw.training.errors import UserError
-from torchfw.training.run.description import Description
+from torchfw.training.models.description import Description
 
 _PUBLISHED = {
     "fashion_mnist": "T-shirt/top Trouser Pullover Dress Coat Sandal Shirt Sneaker Bag Ankle_boot",

@@ -1,24 +1,23 @@
-"""From a config to an optimizer: groups by name pattern, the baselines, and the schedule."""
+"""From a config to an optimizer, its learning rate and its penalty."""
 
 import math
-from fnmatch import fnmatchcase
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchfw.optim import SFW, ProjectedSGD
-from torchfw.spelling import did_you_mean
 from torchfw.training.config.schema import OptimizerConfig, TrainConfig
 from torchfw.training.errors import UserError
-from torchfw.training.run.muon import MuonAndAdamW
+from torchfw.training.optimizers.groups import parameter_groups
+from torchfw.training.optimizers.muon import MuonAndAdamW
 
 
 def build_optimizer(config: OptimizerConfig, model: nn.Module) -> Any:
     options = config.model_dump(
         exclude={"name", "groups", "l1_penalty", "sparsify", "gradual_pruning"}
     )
-    groups = _groups(config, model)
+    groups = parameter_groups(config, model)
     try:
         match config.name:
             case "sfw":
@@ -33,31 +32,6 @@ def build_optimizer(config: OptimizerConfig, model: nn.Module) -> Any:
                 return MuonAndAdamW(groups, **options)
     except ValueError as error:
         raise UserError(f"optimizer: {error}") from None
-
-
-def _groups(config: OptimizerConfig, model: nn.Module) -> list[dict[str, Any]]:
-    """One group for each entry of `optimizer.groups`, then one for the remaining tensors.
-
-    Frozen tensors are in none, so they take up no room in a joint set.
-    """
-    remaining = dict(model.named_parameters())
-    names = list(remaining)
-    groups = []
-    for i, group in enumerate(config.groups):
-        for pattern in group.match:
-            if not any(fnmatchcase(name, pattern) for name in remaining):
-                shown = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
-                hint = did_you_mean(pattern, names, otherwise=f"; the model has {shown}")
-                if any(fnmatchcase(name, pattern) for name in names):
-                    hint = " that an earlier group has not taken; the first match wins"
-                raise UserError(f"optimizer.groups.{i}.match: {pattern!r} matches no tensor{hint}")
-        taken = [name for name in remaining if any(fnmatchcase(name, p) for p in group.match)]
-        options = group.model_dump(exclude={"match", *config.ignored()})
-        groups.append(options | {"params": [(name, remaining.pop(name)) for name in taken]})
-    groups.append({"params": list(remaining.items())})
-    for options in groups:
-        options["params"] = [(name, w) for name, w in options["params"] if w.requires_grad]
-    return [options for options in groups if options["params"]]
 
 
 def lr_factor(config: TrainConfig, step: int, steps_per_epoch: int) -> float:

@@ -10,7 +10,7 @@ from torchfw.training.config.schema import CUSTOM, OWN_MODELS, DataConfig, Model
 from torchfw.training.custom.code import Code
 from torchfw.training.data.splits import stored_side
 from torchfw.training.errors import CodeError
-from torchfw.training.run.models import build_model
+from torchfw.training.models.build import build_model
 
 # The other keys of a config's `model` say how training began, which a finished model forgets.
 _ARCHITECTURE = ("name", "channels", "hidden", "blocks", "options")

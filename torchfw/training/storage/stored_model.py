@@ -14,9 +14,9 @@ from torch import Tensor
 
 from torchfw.compress import packed_file
 from torchfw.training.errors import CodeError, UserError
-from torchfw.training.run import storage
-from torchfw.training.run.description import Description
-from torchfw.training.run.preflight import total_memory
+from torchfw.training.models.description import Description
+from torchfw.training.storage import disk
+from torchfw.training.world import total_memory
 
 _MODELS = "give a run folder, a .pt file in its pruned/ folder, or an exported .safetensors file"
 
@@ -62,9 +62,9 @@ def run_of(path: Path) -> Path | None:
     folder = Path(os.path.abspath(path)).parent
     if folder.name == "pruned":
         folder = folder.parent
-    elif path.name != storage.CHECKPOINT:
+    elif path.name != disk.CHECKPOINT:
         return None
-    return folder if (folder / storage.CHECKPOINT).exists() else None
+    return folder if (folder / disk.CHECKPOINT).exists() else None
 
 
 def _read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
@@ -79,13 +79,13 @@ def _read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     run = run_of(path)
     if run is None:
         raise UserError(f"{path} lies in no run folder, which would describe its model; {_MODELS}")
-    if (checkpoint := storage.load_checkpoint(run)) is None:
-        inside = next(run.glob(f"*/**/{storage.CHECKPOINT}"), None)
+    if (checkpoint := disk.load_checkpoint(run)) is None:
+        inside = next(run.glob(f"*/**/{disk.CHECKPOINT}"), None)
         hint = f"did you mean {inside.parent}?" if inside else _MODELS
-        raise UserError(f"{run} has no {storage.CHECKPOINT}; {hint}")
-    if not (run / storage.SUMMARY).exists():
+        raise UserError(f"{run} has no {disk.CHECKPOINT}; {hint}")
+    if not (run / disk.SUMMARY).exists():
         warnings.warn(f"{run} is not a finished run; using its latest checkpoint", stacklevel=6)
-    if path.is_dir() or path.name == storage.CHECKPOINT:
+    if path.is_dir() or path.name == disk.CHECKPOINT:
         return checkpoint["model"], checkpoint
     return _read_pruned(path), checkpoint
 

@@ -1,11 +1,13 @@
 """The device, and the other processes when torchrun starts several."""
 
 import ctypes
+import math
 import os
 import platform
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -132,3 +134,14 @@ def choose_device(name: str) -> torch.device:
     if name not in present:
         raise UserError(f"train.device: no device {name!r} here{did_you_mean(name, present)}")
     return torch.device(name)
+
+
+def total_memory() -> float:
+    """The machine's, or its container's limit. Infinite where the system does not say."""
+    limits = [math.inf]
+    with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limit for limit in limits if limit > 0)

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torchfw.training.config.schema import CUSTOM, ModelConfig
 from torchfw.training.custom.code import Code, require
 from torchfw.training.errors import UserError
-from torchfw.training.run.custom_model import build_custom
-from torchfw.training.run.freezing import freeze
+from torchfw.training.models.custom import build_custom
+from torchfw.training.models.freezing import freeze
 
 Shape = tuple[int, int, int]  # channels, height, width
 Layers = dict[str, nn.Module]

@@ -6,13 +6,13 @@ import torch
 from torch import nn
 
 from torchfw.training.config.schema import CUSTOM, FOLDER_IMAGE_SIZE, Config, describe
+from torchfw.training.data.inputs import Inputs
 from torchfw.training.data.splits import stored_side
 from torchfw.training.errors import UserError
-from torchfw.training.run.description import Description
-from torchfw.training.run.finetune.source import Source, class_names
-from torchfw.training.run.finetune.transfer import find_head, transfer
-from torchfw.training.run.freezing import is_frozen
-from torchfw.training.run.inputs import Inputs
+from torchfw.training.finetune.source import Source, class_names
+from torchfw.training.finetune.transfer import find_head, transfer
+from torchfw.training.models.description import Description
+from torchfw.training.models.freezing import is_frozen
 
 
 def with_image_size(config: Config, side: int | None) -> Config:

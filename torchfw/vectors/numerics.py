@@ -103,19 +103,20 @@ def line_dots(x: Tensor, y: Tensor) -> Tensor:
 @contextlib.contextmanager
 def full_precision() -> Iterator[None]:
     """Turn off autocast and TF32, whose rounding would carry a vertex out of its set."""
-    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-    before = [backend.fp32_precision for backend in backends]
+    root: Any = torch.backends
+    products = root.cuda.matmul, root.mkldnn.matmul
     with contextlib.ExitStack() as undo:
         undo.enter_context(torch._C._DisableAutocast())
-        if {"tf32", "bf16"} & set(before):
-            for backend, precision in zip(backends, before, strict=True):
-                undo.callback(setattr, backend, "fp32_precision", precision)
-            # Torch has an older switch too, and raises wherever it finds the two at odds.
-            with contextlib.suppress(RuntimeError):
-                undo.callback(
-                    torch.set_float32_matmul_precision, torch.get_float32_matmul_precision()
-                )
+        # Torch has an older switch too, and raises wherever it finds the two at odds.
+        with contextlib.suppress(RuntimeError):
+            if (older := torch.get_float32_matmul_precision()) != "highest":
+                for backend in products:
+                    undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+                undo.callback(torch.set_float32_matmul_precision, older)
                 torch.set_float32_matmul_precision("highest")
-            for backend in backends:
+        # From the top down: a switch that follows its parent would stop doing so once written.
+        for backend in (root, root.cudnn, *products, root.cudnn.conv, root.mkldnn.conv):
+            if backend is root or backend.fp32_precision in ("tf32", "bf16"):
+                undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
                 backend.fp32_precision = "ieee"
         yield

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..vectors.layout import Column, Layout, OneSet, Shape, row_count
-from ..vectors.numerics import full_precision, on_host, tolerance, working_dtype
+from ..vectors.numerics import full_precision, nonzero, on_host, tolerance, working_dtype
 from ..vectors.vector import Vector
 from .base import SCOPES, Constraint, Scope
 from .checks import one_of
@@ -62,6 +62,23 @@ class BuiltIn(Constraint):
         a mean of many, which must lie downhill from `x` whenever the best vertex does.
         """
         return self.vertex(d.without_factor()) * radius
+
+    def corner(self, z: Vector) -> Vector:
+        """The vertex of the unit set that lies furthest along `z`."""
+        return self.vertex(-z)
+
+    def nearest_multiple(self, x: Tensor) -> Tensor:
+        """The multiple of one vertex that is nearest to `x`: what the vertex rule makes of it.
+
+        A relative size sets no limit here. Under group scope, `x` is the whole group.
+        """
+
+        def multiple(z: Vector, radius: float) -> Vector:
+            z = z.rescaled()
+            v = self.corner(z.without_factor())
+            return v * (z.dot(v) / nonzero(v.dot(v))).clamp(0, radius)
+
+        return self._apply(multiple, x, self.fixed_radius() or math.inf)
 
     def with_exact_oracle(self) -> Self:
         return self
@@ -120,8 +137,10 @@ class BuiltIn(Constraint):
         lines = x.detach().to(dtype).reshape(layout.sizes[0])
         return Vector.of(layout, lambda _: lines)
 
-    def _apply(self, method: Callable[[Vector, float], Vector], x: Tensor) -> Tensor:
-        x, radius = _floating(x), self._absolute_radius()
+    def _apply(
+        self, method: Callable[[Vector, float], Vector], x: Tensor, radius: float | None = None
+    ) -> Tensor:
+        x, radius = _floating(x), radius or self._absolute_radius()
         if x.numel() == 0:
             return torch.empty_like(x)
         vector = self._as_vector(x)

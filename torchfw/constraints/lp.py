@@ -76,6 +76,10 @@ class LinfBall(Ball):
     def vertex(self, d: Vector) -> Vector:
         return -d.sign()
 
+    def corner(self, z: Vector) -> Vector:
+        """A zero counts as positive, so that binary weights have two values."""
+        return z.map(lambda z: torch.where(z < 0, -z.new_ones(()), z.new_ones(())))
+
     def norm(self, x: Vector) -> Tensor:
         return x.peak()
 

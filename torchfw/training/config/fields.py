@@ -89,9 +89,10 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", validate_default=True)
     only_for: ClassVar[dict[str, tuple[str, ...]]] = {}
 
-    def ignored(self) -> list[str]:
-        name = getattr(self, "name", None)
-        return [key for key, names in self.only_for.items() if name not in names]
+    def ignored(self) -> dict[str, str]:
+        """The keys that do not apply, each with the choice that has no use for it."""
+        name = getattr(self, "name", "")
+        return {key: name for key, names in self.only_for.items() if name not in names}
 
     @model_validator(mode="before")
     @classmethod
@@ -101,10 +102,9 @@ class Section(BaseModel):
     @model_validator(mode="after")
     def _warn_of_ignored(self) -> Self:
         # Not an error, so that optimizer.name=sgd alone turns any config into its baseline.
-        for key in self.ignored():
+        for key, name in self.ignored().items():
             if key in self.model_fields_set:
                 section = type(self).__name__.removesuffix("Config").lower()
-                name = getattr(self, "name", None)
                 warnings.warn(f"{section}.{key} has no effect on {name}", stacklevel=1)
         return self
 

@@ -160,7 +160,13 @@ class GroupConfig(Section):
 class SparsifyConfig(Section):
     pull: Amount = 0.0
     start_fraction: Annotated[Positive, Field(le=1)] | None = None
-    until: Annotated[Share, Field(gt=0)] = 0.5
+    until: Annotated[Positive, Field(le=1)] = 0.5
+    freeze_at: Level | None = None
+
+    @model_serializer(mode="wrap")
+    def _without_ignored(self, serialize: Any) -> dict[str, Any]:
+        # Left out unless set, so that runs stored before it existed have the same settings.
+        return {k: v for k, v in serialize(self).items() if k != "freeze_at" or v is not None}
 
 
 class GradualPruningConfig(Section):
@@ -171,6 +177,7 @@ class GradualPruningConfig(Section):
 
 class OptimizerConfig(Section):
     name: Annotated[str, one_of("sfw", "sgd", "adamw", "muon", "projected_sgd")] = "sfw"
+    base: Annotated[str, one_of("sgd", "adamw", "muon")] = "sgd"
     lr: Amount = 0.05
     momentum: Share = 0.9
     nesterov: bool = False
@@ -183,6 +190,7 @@ class OptimizerConfig(Section):
     groups: Annotated[list[GroupConfig], or_empty] = Field(default=[])
 
     only_for: ClassVar = {
+        "base": ("sfw",),
         "momentum": ("sfw", "sgd", "muon", "projected_sgd"),
         "nesterov": ("sfw", "sgd", "muon", "projected_sgd"),
         "constraint": ("sfw", "projected_sgd"),
@@ -192,11 +200,20 @@ class OptimizerConfig(Section):
         "gradual_pruning": ("sgd", "adamw", "muon"),
     }
 
+    @property
+    def mover(self) -> str:
+        """The optimizer that the gradients go to."""
+        return self.base if self.name == "sfw" and self.base != "sgd" else self.name
+
+    def ignored(self) -> dict[str, str]:
+        unused = ("momentum", "nesterov") if self.mover == "adamw" else ()
+        return super().ignored() | dict.fromkeys(unused, self.mover)
+
     @model_validator(mode="after")
     def _resolve(self) -> Self:
-        if self.name in ("adamw", "muon") and "lr" not in self.model_fields_set:
+        if self.mover in ("adamw", "muon") and "lr" not in self.model_fields_set:
             self.lr = 1e-3
-        if self.name == "muon" and "nesterov" not in self.model_fields_set:
+        if self.mover == "muon" and "nesterov" not in self.model_fields_set:
             self.nesterov = True
         return self
 

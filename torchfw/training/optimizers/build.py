@@ -15,7 +15,7 @@ from torchfw.training.optimizers.muon import MuonAndAdamW
 
 def build_optimizer(config: OptimizerConfig, model: nn.Module) -> Any:
     options = config.model_dump(
-        exclude={"name", "groups", "l1_penalty", "sparsify", "gradual_pruning"}
+        exclude={"name", "base", "groups", "l1_penalty", "sparsify", "gradual_pruning"}
     )
     groups = parameter_groups(config, model)
     try:

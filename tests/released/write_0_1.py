@@ -1,6 +1,6 @@
 """Write the files in which a release stores its users' work, for later releases to open.
 
-Run it with that release installed: python tests/released/write.py tests/released/format1
+Run it with that release installed: python tests/released/write_0_1.py tests/released/format1
 """
 
 import os

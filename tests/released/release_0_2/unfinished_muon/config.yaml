@@ -1,0 +1,47 @@
+version: 1
+seed: 0
+data:
+  name: digits
+  batch_size: 32
+  val_fraction: 0.1
+  test_fraction: 0.2
+  split_seed: 0
+  subset: 96
+  image_size: null
+  crop: 0
+  flip: false
+  legacy: false
+model:
+  name: cnn
+  channels:
+  - 4
+  hidden:
+  - 8
+  init_scale: 1.0
+  weights: null
+  freeze: null
+  mean: null
+  std: null
+train:
+  epochs: 2
+  schedule: cosine
+  warmup_epochs: 0.0
+  milestones:
+  - 0.5
+  - 0.75
+  gamma: 0.1
+  device: cpu
+  precision: float32
+  log_every: 100
+  gap_samples: null
+  exact_gap_samples: null
+  checkpoint_every: null
+optimizer:
+  name: muon
+  lr: 0.05
+  momentum: 0.9
+  nesterov: true
+  weight_decay: 0.0
+  l1_penalty: 0.0
+  gradual_pruning: null
+  groups: []

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .compress.narrowing import narrow
     from .compress.pruning import prune
+    from .compress.refitting import refit
     from .constraints import (
         Box,
         Constraint,
@@ -52,6 +53,7 @@ __all__ = [
     "minimize",
     "narrow",
     "prune",
+    "refit",
 ]
 _HOMES = {
     "SFW": "optim",
@@ -64,6 +66,7 @@ _HOMES = {
     "load": "training.use",
     "narrow": "compress.narrowing",
     "prune": "compress.pruning",
+    "refit": "compress.refitting",
 }
 
 # Hidden from type checkers, which would take it to mean that every name exists.

@@ -1,4 +1,4 @@
-"""Batch norm's running statistics, estimated afresh after the weights have changed."""
+"""Running a model on calibration batches, and estimating batch norm's statistics from them."""
 
 import inspect
 import warnings
@@ -9,7 +9,43 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from .sharing import in_eval_mode
+from .watching import tensors_in
+
 _JOINED = 128  # how many batches of one make a batch
+_MOST_BYTES = 2**30
+_NO_BATCHES = "calibration gave no batches; a generator can be used only once"
+
+
+class Batches:
+    """Calibration inputs that are read once, and held where they are, to be run many times."""
+
+    def __init__(self, batches: Iterable[Any], device: torch.device) -> None:
+        if batches is None or isinstance(batches, Mapping | str):
+            raise ValueError(
+                "calibration must be batches of inputs, such as a list or a DataLoader"
+            )
+        self.device, self.samples, size = device, 0, 0
+        self.inputs: list[Any] = []
+        batches = batches.split(32) if isinstance(batches, Tensor) else batches
+        for inputs in _without_lone_samples(_inputs(batch, None) for batch in batches):
+            if size > _MOST_BYTES:
+                warnings.warn(
+                    f"calibration: to bound memory, only {self.samples:,} inputs are used",
+                    stacklevel=4,
+                )
+                break
+            tensors = tensors_in(inputs)
+            if not tensors or any(tensor.numel() for tensor in tensors):
+                self.inputs.append(inputs)
+                self.samples += _layout(inputs)[0] or 1
+                size += sum(tensor.nbytes for tensor in tensors)
+        if not self.inputs:
+            raise ValueError(_NO_BATCHES)
+
+    def run(self, model: nn.Module, inputs: Any) -> Any:
+        # On a copy, since a model may write to its input.
+        return _call(model, _moved(inputs, self.device, copy=True))
 
 
 def recalibrate(model: nn.Module, batches: Iterable[Any], device: torch.device) -> None:
@@ -33,22 +69,20 @@ def recalibrate(model: nn.Module, batches: Iterable[Any], device: torch.device) 
             seen[norm] += count
             norm.momentum = count / seen[norm]
 
-    modes = {module: module.training for module in model.modules()}
     momenta = {norm: norm.momentum for norm in norms}
     hooks = [norm.register_forward_pre_hook(weigh, with_kwargs=True) for norm in norms]
-    model.train()
     empty = True
-    for inputs in _without_lone_samples(_inputs(batch, device) for batch in batches):
-        empty = False
-        _call(model, inputs)
+    with in_eval_mode(model):
+        model.train()
+        for inputs in _without_lone_samples(_inputs(batch, device) for batch in batches):
+            empty = False
+            _call(model, inputs)
     for hook, (norm, momentum) in zip(hooks, momenta.items(), strict=True):
         hook.remove()
         norm.momentum = momentum
-    for module, mode in modes.items():
-        module.training = mode
 
     if empty:
-        raise ValueError("calibration gave no batches; a generator can be used only once")
+        raise ValueError(_NO_BATCHES)
     for norm, name in norms.items():
         if seen[norm] and not norm.running_var.isfinite().all():  # type: ignore[union-attr]
             raise ValueError(f"calibration: the batches bring NaN or inf to {name}")
@@ -60,17 +94,19 @@ def recalibrate(model: nn.Module, batches: Iterable[Any], device: torch.device) 
         )
 
 
-def _inputs(batch: Any, device: torch.device) -> Any:
+def _inputs(batch: Any, device: torch.device | None) -> Any:
     inputs = batch[0] if isinstance(batch, list | tuple) else batch
     return _moved(inputs, device)
 
 
-def _moved(value: Any, device: torch.device) -> Any:
+def _moved(value: Any, device: torch.device | None, copy: bool = False) -> Any:
     if isinstance(value, Mapping):
-        return {key: _moved(item, device) for key, item in value.items()}
+        return {key: _moved(item, device, copy) for key, item in value.items()}
     if type(value) in (list, tuple):
-        return type(value)(_moved(item, device) for item in value)
-    return value.to(device) if hasattr(value, "to") else value
+        return type(value)(_moved(item, device, copy) for item in value)
+    if isinstance(value, Tensor):
+        return value.to(device, copy=copy)
+    return value.to(device) if device and hasattr(value, "to") else value
 
 
 def _without_lone_samples(batches: Iterable[Any]) -> Iterator[Any]:

@@ -1,34 +1,31 @@
-"""Where each layer's output channels go, found by running the model's `torch.fx` graph."""
+"""Where each layer's output channels go, found by watching one forward pass."""
 
-import inspect
-import operator
 from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any
 
 import torch
-import torch.nn.functional as F
-from torch import Tensor, fx, nn
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from .sharing import by_storage
+from .watching import POOLS, Call, Watch, tensors_in
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
-NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
 # These turn a constant channel into a constant channel, whatever the other channels hold.
 _ENTRYWISE = {
-    *(nn.Identity, nn.ReLU, nn.ReLU6, nn.LeakyReLU, nn.ELU, nn.SELU, nn.GELU, nn.SiLU, nn.Mish),
-    *(nn.Tanh, nn.Sigmoid, nn.Softplus, nn.Hardswish, nn.Hardsigmoid, nn.Hardtanh),
-    *(nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d),
-    *(F.relu, F.relu6, F.leaky_relu, F.elu, F.gelu, F.silu, F.hardswish, F.dropout),
-    *(torch.relu, torch.tanh, torch.sigmoid, "relu", "relu_", "tanh", "sigmoid", "contiguous"),
-    *(operator.add, operator.sub, operator.mul, torch.add, torch.mul, "add", "mul"),
+    *("relu", "relu6", "leaky_relu", "elu", "selu", "gelu", "silu", "mish", "tanh", "sigmoid"),
+    *("softplus", "hardswish", "hardsigmoid", "hardtanh", "contiguous", "clone"),
+    *("add", "radd", "iadd", "sub", "rsub", "isub", "mul", "rmul", "imul"),
 }
-_POOLS = {
-    *(nn.MaxPool1d, nn.MaxPool2d, nn.MaxPool3d, nn.AvgPool1d, nn.AvgPool2d, nn.AvgPool3d),
-    *(nn.AdaptiveAvgPool1d, nn.AdaptiveAvgPool2d, nn.AdaptiveAvgPool3d, nn.AdaptiveMaxPool2d),
-    *(F.max_pool1d, F.max_pool2d, F.max_pool3d, F.adaptive_avg_pool2d, F.avg_pool2d),
-}
-_RESHAPES = {nn.Flatten, torch.flatten, torch.reshape, "flatten", "view", "reshape"}
+_DROPOUTS = {"dropout", "dropout1d", "dropout2d", "dropout3d"}
+_RESHAPES = {"flatten", "view", "reshape", "squeeze", "unsqueeze"}
+# These hand a tensor's values to Python, which may then take another path for another input.
+_READ_BACK = {"bool", "int", "float", "index", "item", "tolist", "numpy", "equal", "allclose"}
 
 
 @dataclass(eq=False)
@@ -39,16 +36,23 @@ class Channels:
     writers: list[str]
     norms: list[str] = field(default_factory=list)
     readers: dict[str, Tensor] = field(default_factory=dict)  # with one value of each input
-    obstacles: list[str] = field(default_factory=list)
+    obstacles: list[str] = field(default_factory=list)  # why the channels must stay
 
 
-def follow_channels(model: nn.Module, example: tuple[Any, ...]) -> list[Channels]:
-    """`example` holds the arguments as `forward` receives them."""
-    rest = list(inspect.signature(model.forward).parameters.values())[len(example) :]
-    defaults = {a.name: a.default for a in rest if a.default is not a.empty}
-    follower = _Follower(model, fx.Tracer().trace(model, concrete_args=defaults))
-    follower.run(*example, *defaults.values())
-    return list(dict.fromkeys(follower.carried.values()))
+def follow_channels(model: nn.Module, run: Callable[[], Any]) -> list[Channels]:
+    """`run` calls the model, and returns its outputs."""
+    follower = _Follower(model)
+    with ExitStack() as hooks, torch.no_grad():
+        for module in model.modules():
+            if not isinstance(module, torch.jit.ScriptModule):  # It takes no hooks.
+                hooks.enter_context(
+                    module.register_forward_pre_hook(follower.enter, with_kwargs=True)
+                )
+                hooks.enter_context(module.register_forward_hook(follower.leave))
+        with Watch(follower.handle):
+            outputs = run()
+    follower.stop(tensors_in(outputs), "the model's output")
+    return follower.finish()
 
 
 def plain_layers(model: nn.Module) -> set[str]:
@@ -63,81 +67,132 @@ def plain_layers(model: nn.Module) -> set[str]:
     }
 
 
-class _Follower(fx.Interpreter):
-    def __init__(self, model: nn.Module, graph: fx.Graph) -> None:
-        super().__init__(model, graph=graph)
-        self.carried: dict[fx.Node, Channels] = {}
-        self.last_axis: set[fx.Node] = set()  # Channels lie there, and not on axis 1.
-        self.plain = plain_layers(model)
-        self.calls = Counter(n.target for n in graph.nodes if n.op == "call_module")
-        self.plain -= {n.target.rpartition(".")[0] for n in graph.nodes if n.op == "get_attr"}
+def _common_start(paths: list[list[str]]) -> list[str]:
+    steps = takewhile(lambda names: len(set(names)) == 1, zip(*paths, strict=False))
+    return [names[0] for names in steps]
 
-    def run_node(self, node: fx.Node) -> Any:
-        sources = [n for n in node.all_input_nodes if isinstance(self.env[n], Tensor)]
-        followed = [n for n in sources if n in self.carried]
-        result = super().run_node(node)
-        name = str(node.target)
-        kind: Any = node.target
-        module: Any = None
-        if node.op == "call_module":
-            module = self.fetch_attr(name)
-            shared = self.calls[name] > 1 and module.state_dict()
-            kind = type(module) if name in self.plain and not shared else None
 
-        if kind is nn.Linear or (kind in CONVOLUTIONS and module.groups == 1):
-            self._layer(node, module, sources[0])
-        elif not followed or kind in ("size", "dim", getattr):
+class _Follower:
+    def __init__(self, model: nn.Module) -> None:
+        self.model, self.plain = model, plain_layers(model)
+        self.names = {module: name for name, module in model.named_modules()}
+        self.homes: dict[Tensor, str] = {
+            t: name.rpartition(".")[0] for name, t in model.named_parameters()
+        }
+        self.uses = Counter[Tensor]()
+        self.inside = [model]
+        self.groups: list[Channels] = []
+        # For each tensor, its channels, and whether they lie on the last axis and not on axis 1
+        self.carried = WeakTensorKeyDictionary()
+        self.from_input = WeakTensorKeyDictionary()
+        self.branches = False
+
+    def enter(self, module: nn.Module, *inputs: Any) -> None:
+        if len(self.inside) == 1:
+            self.from_input.update(dict.fromkeys(tensors_in(inputs)))
+        self.inside.append(module)
+
+    def leave(self, *_: Any) -> None:
+        self.inside.pop()
+
+    def handle(self, call: Call) -> Any:
+        result = call.run()
+        depends = any(tensor in self.from_input for tensor in call.tensors)
+        if not call.reads_values(result):
+            self.branches |= depends and call.name in _READ_BACK
+            return result
+        if depends:
+            self.from_input.update(dict.fromkeys(tensors_in(result)))
+        self.uses.update(tensor for tensor in call.tensors if tensor in self.homes)
+        module = self.inside[-1]
+        name = self.names[module]
+        plain, followed = name in self.plain, [x for x in call.tensors if x in self.carried]
+        is_layer = type(module) in (nn.Linear, *CONVOLUTIONS) and getattr(module, "groups", 1) == 1
+
+        if plain and is_layer and call.argument(1, "weight") is module.weight:
+            self._layer(name, module, call.tensors[0], result)
+        elif not followed:
             pass
-        elif followed == sources and self._passes(node, kind, module, followed, result):
-            self.carried[node] = self._join([self.carried[n] for n in followed])
-            if followed[0] in self.last_axis:
-                self.last_axis.add(node)
-            if kind in NORMS:
-                self.carried[node].norms.append(name)
+        elif plain and isinstance(module, _BatchNorm) and call.name == "batch_norm":
+            channels, on_last_axis = self.carried[result] = self.carried[followed[0]]
+            channels.norms.append(name)
+            if on_last_axis:
+                self.stop(followed, name)
+        elif len(followed) == len(call.tensors) and self._passes(call, result, is_layer):
+            on_last_axis = self.carried[followed[0]][1]
+            self.carried[result] = self._join([self.carried[x][0] for x in followed]), on_last_axis
         else:
-            what = f"{name} ({type(module).__name__})" if module is not None else node.name
-            what = "the model's output" if node.op == "output" else what
-            for source in followed:
-                self.carried[source].obstacles.append(what)
+            is_leaf = name and not any(True for _ in module.children())
+            self.stop(followed, f"{name} ({type(module).__name__})" if is_leaf else call.name)
         return result
 
-    def _layer(self, node: fx.Node, layer: Any, source: fx.Node) -> None:
-        name, x, linear = str(node.target), self.env[source], isinstance(layer, nn.Linear)
-        on_last_axis = linear and x.ndim > 2
-        if channels := self.carried.get(source):
-            values = x.flatten(0, -2).T if linear else x.transpose(0, 1).flatten(1)
-            if on_last_axis == (source in self.last_axis):
-                channels.readers[name] = values[:, 0].clone()
-            else:
-                channels.obstacles.append(name)
-        self.carried[node] = Channels(~layer.weight.flatten(1).any(1), [name])
-        if on_last_axis:
-            self.last_axis.add(node)
+    def stop(self, tensors: list[Tensor], what: str) -> None:
+        for tensor in tensors:
+            if tensor in self.carried:
+                self.carried[tensor][0].obstacles.append(f"its channels reach {what}")
 
-    def _passes(
-        self, node: fx.Node, kind: Any, module: Any, sources: list[fx.Node], result: Any
-    ) -> bool:
-        """Whether the node keeps channels apart, and a constant one constant."""
-        x = self.env[sources[0]]
-        layouts = {
-            (n in self.last_axis, len(self.carried[n].dead), self.env[n].ndim) for n in sources
-        }
-        if len(layouts) > 1 or not isinstance(result, Tensor) or result.ndim < 2:
+    def finish(self) -> list[Channels]:
+        """Add the obstacles that only the whole pass can show."""
+        shared = {self.homes[tensor] for tensor, count in self.uses.items() if count > 1}
+        unused = {n: t for n, t in self.model.named_parameters() if t.ndim and not self.uses[t]}
+        for channels in self.groups:
+            members = [*channels.writers, *channels.norms, *channels.readers]
+            if self.branches:
+                channels.obstacles.insert(
+                    0, "one example cannot trace a model that branches on data"
+                )
+            channels.obstacles += [
+                f"its channels reach {name}, which is used twice"
+                for name in members
+                if name in shared
+            ]
+            # Channels that begin and end in one module are out of reach of the layers outside it.
+            home = _common_start([name.split(".")[:-1] for name in members])
+            channels.obstacles += [
+                f"its channels may reach {name}, which the example did not use"
+                for name, tensor in unused.items()
+                if name.split(".")[: len(home)] == home and max(tensor.shape) >= len(channels.dead)
+            ]
+            channels.writers = [name for name in channels.writers if name not in shared]
+        return self.groups
+
+    def _layer(self, name: str, layer: Any, x: Tensor, result: Tensor) -> None:
+        linear = isinstance(layer, nn.Linear)
+        on_last_axis = linear and x.ndim > 2
+        if x in self.carried:
+            channels, found_on_last_axis = self.carried[x]
+            if on_last_axis == found_on_last_axis and (linear or x.ndim == layer.weight.ndim):
+                first = x[(0,) * (x.ndim - 1)] if linear else x[0].flatten(1)[:, 0]
+                channels.readers[name] = first.clone()
+            else:
+                self.stop([x], name)
+        self.groups.append(Channels(~layer.weight.flatten(1).any(1), [name]))
+        self.carried[result] = self.groups[-1], on_last_axis
+        if result.ndim < layer.weight.ndim and not linear:
+            self.stop([result], "an image with no batch axis")
+
+    def _passes(self, call: Call, result: Any, in_layer: bool) -> bool:
+        """Whether the call keeps channels apart, and a constant one constant."""
+        x = call.tensors[0]
+        layouts = {(self.carried[t][1], len(self.carried[t][0].dead), t.ndim) for t in call.tensors}
+        if len(layouts) > 1 or not isinstance(result, Tensor):
             return False
-        if kind in _ENTRYWISE:
+        if call.name in _DROPOUTS:
+            return not call.argument(2, "training", call.kwargs.get("train", True))
+        if call.name in _ENTRYWISE or (call.name == "pad" and in_layer):  # as by padding_mode
             return True
-        if sources[0] in self.last_axis or len(sources) > 1:
+        if self.carried[x][1] or len(call.tensors) > 1:
             return False
-        if kind in _RESHAPES:
-            return result.shape == (len(x), x[0].numel())
-        if kind in (torch.mean, "mean"):
-            axes: Any = node.kwargs.get("dim", (*node.args, 0)[1])
+        if call.name in _RESHAPES:
+            flat = result.shape in ((len(x), x[0].numel()), (x[0].numel(),))
+            return flat or (x.ndim > 1 and result.shape[:2] == x.shape[:2])
+        if call.name == "mean":
+            axes = call.argument(1, "dim") or 0
             return all(axis % x.ndim > 1 for axis in ([axes] if isinstance(axes, int) else axes))
-        if kind in _POOLS:  # An average that counts the padding differs at the border.
-            args, kwargs = self.fetch_args_kwargs_from_env(node)
-            pooled = (module or kind)(torch.ones_like(x), *args[1:], **kwargs)
+        if call.name in POOLS:  # An average that counts the padding differs at the border.
+            pooled = call.function(torch.ones_like(x), *call.args[1:], **call.kwargs)
             return result.shape[:2] == x.shape[:2] and torch.allclose(pooled, x.new_ones(()))
-        return kind in NORMS
+        return False
 
     def _join(self, parts: list[Channels]) -> Channels:
         first, *others = dict.fromkeys(parts)
@@ -147,5 +202,8 @@ class _Follower(fx.Interpreter):
             first.norms += other.norms
             first.readers |= other.readers
             first.obstacles += other.obstacles
-            self.carried = {n: first if c is other else c for n, c in self.carried.items()}
+            self.groups.remove(other)
+            for tensor, (channels, on_last_axis) in list(self.carried.items()):
+                if channels is other:
+                    self.carried[tensor] = first, on_last_axis
         return first

@@ -71,13 +71,14 @@ def like(layer: Any, weight: Tensor, bias: Tensor | None = None, pointwise: bool
 def _fold(model: nn.Module, name: str, values: Tensor, keep: Tensor) -> None:
     layer: Any = model.get_submodule(name)
     weight = layer.weight
-    added = torch.einsum("oi...,i->o...", weight[:, ~keep].double(), values[~keep].double())
-    bias = layer.bias
+    # On the CPU, because not every device has float64.
+    columns, constants = weight[:, ~keep].cpu().double(), values[~keep].cpu().double()
+    added, bias = torch.einsum("oi...,i->o...", columns, constants), layer.bias
     pads_zeros = getattr(layer, "padding_mode", "") == "zeros" and any(
         layer._reversed_padding_repeated_twice
     )
     if added.any() and not pads_zeros:
-        bias = added.reshape(len(added), -1).sum(1) + (0 if bias is None else bias)
+        bias = added.reshape(len(added), -1).sum(1) + (0 if bias is None else bias.cpu())
     new = like(layer, weight[:, keep], bias)
     if added.any() and pads_zeros:
         new = Bordered(new, like(layer, added[:, None])).train(layer.training)
@@ -99,4 +100,4 @@ def _parameter(values: Tensor, old: Tensor) -> nn.Parameter:
     channels_last = values.ndim == old.ndim == 4 and old.stride(1) == 1
     layout = torch.channels_last if channels_last else torch.contiguous_format
     new = torch.empty(values.shape, dtype=old.dtype, device=old.device, memory_format=layout)
-    return nn.Parameter(new.copy_(values), old.requires_grad)
+    return nn.Parameter(new.copy_(values.to(old.dtype)), old.requires_grad)

@@ -7,12 +7,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
+from ..vectors.numerics import full_precision
 from .channels import CONVOLUTIONS, follow_channels, plain_layers
 from .dead_filters import like, remove_channels
 from .low_rank import find_factors
 from .sharing import copy_model
+from .watching import tensors_in
 
 Change = Callable[[nn.Module], None]
 _LAYERS = (nn.Linear, *CONVOLUTIONS)
@@ -45,9 +46,7 @@ def narrow(model: nn.Module, example: Tensor | tuple[Any, ...]) -> Narrowed:
     """
     arguments = example if isinstance(example, tuple) else (example,)
     model = copy_model(model).eval()
-    received: list[tuple[Any, ...]] = []  # The model's own hooks may change its arguments.
-    with model.register_forward_pre_hook(lambda _, args: received.append(args)):
-        expected = _outputs(model, arguments)
+    expected = _outputs(model, arguments)
     if not expected or not all(output.isfinite().all() for output in expected):
         raise ValueError("the model must return tensors without NaN or inf for the example")
 
@@ -62,7 +61,7 @@ def narrow(model: nn.Module, example: Tensor | tuple[Any, ...]) -> Narrowed:
             return None
 
     left_alone: dict[str, str] = {}
-    for plan in (partial(_removals, example=received[0]), _factorings):
+    for plan in (partial(_removals, example=arguments), _factorings):
         changes = plan(model, left_alone)
         if changes and (changed := attempt(list(changes.values()))) is not None:
             model = changed
@@ -83,16 +82,13 @@ def _removals(
     dead = {name: count for name, layer in model.named_modules() if (count := _zero_filters(layer))}
     if not dead:
         return {}
-    try:
-        groups = follow_channels(copy_model(model), example)  # Tracing can add attributes.
-    except Exception as error:  # Whatever the model's own code raises when it meets a proxy
-        left_alone |= dict.fromkeys(dead, f"torch.fx cannot trace the model ({error})")
-        return {}
+    copy = copy_model(model)  # A forward pass may change its model.
+    groups = follow_channels(copy, partial(_outputs, copy, example))
     changes: dict[tuple[str, ...], Change] = {}
     for channels in groups:
         found = {name: dead.pop(name) for name in channels.writers if name in dead}
         if channels.obstacles:
-            left_alone |= dict.fromkeys(found, f"its channels reach {channels.obstacles[0]}")
+            left_alone |= dict.fromkeys(found, channels.obstacles[0])
             continue
         if channels.dead.any():
             changes[tuple(found)] = partial(remove_channels, channels=channels)
@@ -136,7 +132,8 @@ def _factor(model: nn.Module, name: str, factors: tuple[Tensor, Tensor]) -> None
 
 def _outputs(model: nn.Module, arguments: tuple[Any, ...]) -> list[Tensor]:
     copies = [x.clone() if isinstance(x, Tensor) else x for x in arguments]
-    return [leaf for leaf in tree_leaves(model(*copies)) if isinstance(leaf, Tensor)]
+    with full_precision():  # TF32's rounding would look like a change.
+        return tensors_in(model(*copies))
 
 
 def _agree(found: Tensor, expected: Tensor) -> bool:

@@ -2,7 +2,7 @@
 
 import warnings
 from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -69,9 +69,8 @@ def prune(
         raise ValueError(f"unknown method {method!r}; choose from {', '.join(methods)}")
     if not 0 <= sparsity < 1:
         raise ValueError(f"sparsity must be a share below 1, as 0.9 for 90%, got {sparsity}")
-    patterns = [exclude] if isinstance(exclude, str) else list(exclude)
     model = copy_model(model)
-    weights, left_alone = find_weights(model, patterns)
+    weights, left_alone = find_weights(model, exclude)
     total = sum(weight.tensor.numel() for weight in weights)
     last = _output_layer(model, output)
     # The classifier's rows are the classes, so structured methods must not remove any.
@@ -80,19 +79,44 @@ def prune(
     if not prunable:
         raise ValueError(f"method {method!r} spares the last layer, and the model has no other")
     removed = methods[method](prunable, round(sparsity * total))
-    if method != "low_rank":
-        removed = total - sum(int(weight.tensor.count_nonzero()) for weight in weights)
     if calibration is not None:
         recalibrate(model, calibration, weights[0].tensor.device)
+    names = [weight.name for weight in weights]
+    return outcome("prune", model, names, left_alone, removed if method == "low_rank" else None)
+
+
+def outcome(
+    function: str,
+    model: nn.Module,
+    names: list[str],
+    left_alone: dict[str, str],
+    removed: int | None = None,
+) -> Pruned:
+    """The result for the named weights, with a warning of whatever the caller did not ask for."""
+    tensors = {name: model.get_parameter(name) for name in names}
+    total = sum(tensor.numel() for tensor in tensors.values())
+    if removed is None:
+        removed = total - sum(int(tensor.count_nonzero()) for tensor in tensors.values())
     overall = removed / sum(tensor.numel() for tensor in set(owners(model).values()))
-    if unasked := [f"{name} ({why})" for name, why in left_alone.items() if why != EXCLUDED]:
-        more = f" and {len(unasked) - 5} more" if len(unasked) > 5 else ""
+    if unasked := {name: why for name, why in left_alone.items() if why != EXCLUDED}:
         warnings.warn(
-            f"prune left alone {', '.join(unasked[:5])}{more}, so it removed {removed / total:.1%} "
+            f"{function} left alone {listing(unasked)}, so it removed {removed / total:.1%} "
             f"of the other weights and {overall:.1%} of all parameters",
-            stacklevel=3,  # past no_grad
+            stacklevel=4,  # past no_grad
+        )
+    if empty := [name for name, tensor in tensors.items() if tensor.ndim > 1 and not tensor.any()]:
+        warnings.warn(
+            f"{function} left no weight in {listing(dict.fromkeys(empty))}, so nothing passes "
+            "through there; remove less, or exclude that layer",
+            stacklevel=4,
         )
     return Pruned(model, removed / total, left_alone, overall)
+
+
+def listing(reasons: Mapping[str, str | None]) -> str:
+    """The first few names, each with its reason if it has one."""
+    items = [f"{name} ({why})" if why else name for name, why in reasons.items()]
+    return ", ".join(items[:5]) + (f" and {len(items) - 5} more" if items[5:] else "")
 
 
 def _output_layer(model: nn.Module, name: str | None) -> nn.Module:

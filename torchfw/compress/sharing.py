@@ -1,5 +1,7 @@
 """Tensors that share memory, and copies of a model in which they still do."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import deepcopy
 from typing import Any
 
@@ -24,6 +26,18 @@ def copy_model(model: nn.Module) -> nn.Module:
                 if isinstance(item, Tensor) and not item.is_leaf:
                     memo[id(item)] = item.detach().clone()
     return deepcopy(model, memo)
+
+
+@contextmanager
+def in_eval_mode(model: nn.Module) -> Iterator[None]:
+    """Each module goes back to its own mode afterwards."""
+    modes = {module: module.training for module in model.modules()}
+    model.eval()
+    try:
+        yield
+    finally:
+        for module, mode in modes.items():
+            module.training = mode
 
 
 def by_storage(tensors: list[Tensor]) -> list[list[Tensor]]:

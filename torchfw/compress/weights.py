@@ -1,5 +1,6 @@
 """Which of a model's tensors `prune` may change, and why it leaves the others."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
@@ -25,10 +26,11 @@ class Weight:
 
     def matrix(self) -> Tensor:
         """A float64 copy with a row for each filter or neuron."""
-        return self._filters().flatten(0, 1).flatten(1).to("cpu", torch.float64, copy=True)
+        # Moved first: asked for both at once, MPS, which has no float64, gives zeros.
+        return self._filters().flatten(0, 1).flatten(1).cpu().to(torch.float64, copy=True)
 
     def assign(self, matrix: Tensor) -> None:
-        self._filters().copy_(matrix.reshape(self._filters().shape))
+        self._filters().copy_(matrix.to(self.tensor.dtype).reshape(self._filters().shape))
 
     def _filters(self) -> Tensor:
         """A view of shape (groups, filters, ...)."""
@@ -39,7 +41,7 @@ class Weight:
         return (self.tensor.T if type(layer).__name__ == "Conv1D" else self.tensor)[None]
 
 
-def find_weights(model: nn.Module, exclude: list[str]) -> tuple[list[Weight], dict[str, str]]:
+def find_weights(model: nn.Module, exclude: Iterable[str]) -> tuple[list[Weight], dict[str, str]]:
     """The weights to prune, and every other matrix or kernel with the reason to leave it."""
     owner = owners(model)
     uses: dict[Tensor, list[tuple[str, nn.Module, Tensor]]] = {}
@@ -54,7 +56,7 @@ def find_weights(model: nn.Module, exclude: list[str]) -> tuple[list[Weight], di
                 uses.setdefault(owner[tensor], []).append((dot + name, module, tensor))
 
     names = [*computed, *(name for users in uses.values() for name, _, _ in users)]
-    excluded = _matches(exclude, names)
+    excluded = _matches([exclude] if isinstance(exclude, str) else list(exclude), names)
     left = {}
     for name, module in computed.items():
         if name not in excluded and not isinstance(module, _EMBEDDINGS):

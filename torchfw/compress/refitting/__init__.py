@@ -1,0 +1,179 @@
+"""Giving a trained model a set's form, such that each layer's outputs change the least."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...constraints.ball import Ball
+from ...constraints.base import Constraint
+from ...constraints.builtin import BuiltIn
+from ...constraints.custom import Custom, as_built_in
+from ...constraints.plain import as_constraint
+from ...constraints.sparse import GroupKSupportBall
+from ...vectors.numerics import full_precision
+from ..calibration import Batches
+from ..channels import Channels, follow_channels
+from ..pruning import Pruned, listing, outcome
+from ..sharing import copy_model, in_eval_mode
+from ..weights import find_weights
+from .filters import drop_channels, why_not_removable
+from .forms import Form, fit, forms_of
+from .problem import Problem
+from .sites import survey
+from .stages import Task, run_in_stages
+
+Set = Constraint | dict[str, Any] | str
+
+
+@torch.no_grad()
+def refit(
+    model: nn.Module, constraint: Set, calibration: Iterable[Any], exclude: Iterable[str] = ()
+) -> Pruned:
+    """Give a model's layers the form of a set's vertices, in a copy, with no training.
+
+    Each layer gets the weights of that form whose outputs on the calibration batches are nearest
+    to those that it had. Its bias and its batch norm's statistics follow the change. The vertex
+    rule with the same set goes on from the result without a jump.
+
+    Args:
+        constraint: `KSupportBall` for zeros, `NMSparseBall` for 2:4, `KSparsePolytope` for ternary
+            and `LinfBall` for binary weights. `GroupKSupportBall` removes whole filters, from the
+            layers that `narrow` can then make smaller, and refits the layers that read them.
+        calibration: Batches as for `prune`, of a few hundred training inputs in all.
+        exclude: Patterns, such as `"head.*"`, for weights that do not take the form.
+
+    >>> from torchfw import KSupportBall
+    >>> model = nn.Sequential(nn.Linear(10, 20), nn.ReLU(), nn.Linear(20, 5))
+    >>> refit(model, KSupportBall(fraction=0.25), [torch.randn(64, 10)]).sparsity
+    0.75
+    """
+    ball = _as_set(constraint)
+    weights, left_alone = find_weights(model, exclude)
+    names = [weight.name for weight in weights]
+    model, batches = copy_model(model), Batches(calibration, weights[0].tensor.device)
+    if isinstance(ball, GroupKSupportBall):
+        found = _channels(model, batches)
+        unknown = "it is grouped, transposed, tied, hooked, in attention or not called once"
+        reasons = {n: why_not_removable(found[n]) if n in found else unknown for n in names}
+        left_alone |= {name: why for name, why in reasons.items() if why}
+        if not (names := [name for name in names if name not in left_alone]):
+            raise ValueError(f"no layer has filters that could be removed: {listing(reasons)}")
+    _refit(model, [(names, ball)], batches)
+    return outcome("refit", model, names, left_alone)
+
+
+@torch.no_grad()
+def refit_groups(
+    model: nn.Module, groups: Sequence[tuple[Sequence[str], Set]], calibration: Iterable[Any]
+) -> Pruned:
+    """As `refit`, for several sets, each with the names of its parameters.
+
+    Every named tensor takes its form, be it a layer's weight or not. Whole filters go first, so a
+    tensor may be named for those and for one other form.
+    """
+    sets = [(list(names), _as_set(constraint)) for names, constraint in groups if names]
+    names = list(dict.fromkeys(name for names, _ in sets for name in names))
+    if not names:
+        raise ValueError("there are no tensors to refit")
+    for name in names:
+        if not model.get_parameter(name).isfinite().all():
+            raise ValueError(f"{name} holds NaN or inf, so it cannot be refitted")
+    model = copy_model(model)
+    _refit(model, sets, Batches(calibration, model.get_parameter(names[0]).device))
+    return outcome("refit", model, names, {})
+
+
+def removable_filters(model: nn.Module, example: Any) -> list[str]:
+    """The weights whose zero filters `narrow` can take out, whatever the other layers hold."""
+    model = copy_model(model)
+    found = _channels(model, Batches([example], next(model.parameters()).device))
+    return [name for name, channels in found.items() if not why_not_removable(channels)]
+
+
+def _as_set(constraint: Set) -> BuiltIn:
+    ball = as_built_in(as_constraint(constraint))
+    if not isinstance(ball, Ball | Custom):
+        raise ValueError(
+            f"refit needs a ball whose vertices have the form that you want, got {constraint!r}; "
+            "for 90% zeros, use KSupportBall(fraction=0.1, scope='group')"
+        )
+    return ball
+
+
+def _channels(model: nn.Module, batches: Batches) -> dict[str, Channels]:
+    """By the names of the weights that write them."""
+    batch = batches.inputs[0]
+    with in_eval_mode(model):
+        groups = follow_channels(model, partial(batches.run, model, batch))
+    return {f"{name}.weight".lstrip("."): group for group in groups for name in group.writers}
+
+
+def _refit(model: nn.Module, sets: list[tuple[list[str], BuiltIn]], batches: Batches) -> None:
+    def forms(of_filters: bool) -> dict[str, Form]:
+        return {
+            name: form
+            for names, ball in sets
+            if isinstance(ball, GroupKSupportBall) == of_filters
+            for name, form in zip(
+                names, forms_of(ball, [model.get_parameter(name) for name in names]), strict=True
+            )
+        }
+
+    constrained = {name for names, _ in sets for name in names}
+    # A model may draw random numbers even in eval mode, and the caller's draws must not change.
+    with in_eval_mode(model), full_precision(), torch.random.fork_rng(devices=[]):
+        if filters := forms(of_filters=True):
+            _remove_filters(model, filters, batches, constrained)
+            # Where no reader could choose, or a radius binds, the layer must do it by itself.
+            rest = {n: f for n, f in filters.items() if not f.holds(model.get_parameter(n))}
+            _fit_layers(model, rest, batches, constrained)
+        _fit_layers(model, forms(of_filters=False), batches, constrained)
+
+
+def _remove_filters(
+    model: nn.Module, forms: dict[str, Form], batches: Batches, constrained: set[str]
+) -> None:
+    found = _channels(model, batches)
+    groups = {n: found[n] for n in forms if n in found and not why_not_removable(found[n])}
+    readers = {name: [f"{r}.weight" for r in group.readers] for name, group in groups.items()}
+    sites = survey(model, [r for names in readers.values() for r in names], batches, constrained)
+    tasks = []
+    for name, channels in groups.items():
+        count = len(channels.dead)
+        keep = round(count * forms[name].share(model.get_parameter(name)))
+        if keep < count - channels.dead.sum():
+            for site in map(sites.__getitem__, readers[name]):
+                site.run = site.weight[0].numel() // count
+            solve = partial(drop_channels, model, channels, keep=keep)
+            tasks.append(Task([sites[reader] for reader in readers[name]], solve))
+    order = list(sites.values())
+    tasks.sort(key=lambda task: min(map(order.index, task.sites)))
+    run_in_stages(model, tasks, batches, "Choosing filters")
+
+
+def _fit_layers(
+    model: nn.Module, forms: dict[str, Form], batches: Batches, constrained: set[str]
+) -> None:
+    if not forms:
+        return
+    tensors: dict[str, Tensor] = {name: model.get_parameter(name) for name in forms}
+    matrices = [name for name, tensor in tensors.items() if tensor.ndim > 1]
+    sites = survey(model, matrices, batches, constrained)
+    for name in forms.keys() - sites.keys():
+        tensors[name].copy_(forms[name].nearest(tensors[name]))
+    if missed := [name for name in matrices if name not in sites]:
+        warnings.warn(
+            f"refit could only round {listing(dict.fromkeys(missed))} to the set's form: no batch "
+            "reached a linear layer or convolution with these weights; exclude them to keep them",
+            stacklevel=5,
+        )
+
+    def solve(problems: list[Problem]) -> None:
+        for problem in problems:
+            problem.apply(fit(problem, forms[problem.site.name]))
+
+    run_in_stages(model, [Task([site], solve) for site in sites.values()], batches, "Refitting")

@@ -1,0 +1,83 @@
+"""Removing whole filters: those that the layers which read them can best do without."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ..channels import Channels
+from .problem import Problem, inverse
+
+ROUNDS = 32  # Of two channels that repeat each other, both look cheap until one has gone.
+DAMPING = 0.01
+
+
+def why_not_removable(channels: Channels) -> str | None:
+    if channels.obstacles:
+        return channels.obstacles[0]
+    if len(channels.writers) > 1:
+        return "its filters are summed with other layers'"
+    return None if channels.readers else "no layer reads its channels"
+
+
+def drop_channels(model: nn.Module, channels: Channels, readers: list[Problem], keep: int) -> None:
+    """Zero all but `keep` filters of the channels' writer, and refit the readers to the rest."""
+    fits = [_Reader(problem, len(channels.dead)) for problem in readers]
+    gone = torch.zeros_like(channels.dead)
+    count = max(len(gone) - keep, int(channels.dead.sum()))
+    for index in range(1, ROUNDS + 1):
+        if more := math.ceil(count * index / ROUNDS) - int(gone.sum()):
+            costs = torch.stack([fit.costs(gone) for fit in fits]).sum(0)
+            costs = costs.masked_fill(channels.dead, -math.inf).masked_fill(gone, math.inf)
+            now = torch.zeros_like(gone).index_fill_(0, costs.argsort(stable=True)[:more], True)
+            for fit in fits:
+                fit.drop(now)
+            gone |= now
+    for problem, fit in zip(readers, fits, strict=True):
+        problem.apply(problem.site.tensor(fit.weights(gone)))
+    # With no shift either, the channel is zero, so training leaves its readers' zeros alone too.
+    writer = model.get_submodule(channels.writers[0])
+    tensors = [writer.weight, writer.bias]
+    for norm in map(model.get_submodule, channels.norms):
+        tensors += [norm.bias, norm.running_mean]
+    for tensor in tensors:
+        if isinstance(tensor, Tensor):
+            tensor[gone.repeat_interleave(len(tensor) // len(gone))] = 0
+
+
+class _Reader:
+    """A layer's least-squares weights, updated as it loses inputs (Optimal Brain Surgeon)."""
+
+    def __init__(self, problem: Problem, channels: int) -> None:
+        spreads, gains = problem.spreads(), problem.gains()
+        gram = problem.gram / spreads / spreads.mT
+        gram.diagonal(dim1=1, dim2=2).add_(DAMPING)
+        self.units, self.inverse = gains * spreads, inverse(gram)
+        pull = problem.cross * (gains / spreads) + DAMPING * problem.weights * self.units
+        self.live = problem.weights.any(2).any(0)[:, None]  # Its own removed filters stay removed.
+        self.x = pull @ self.inverse * self.live
+        self.run = len(gram) * gram.shape[1] // channels  # inputs for each channel
+        self.total = problem.count
+
+    def costs(self, gone: Tensor) -> Tensor:
+        """For each channel, trace(W G⁻¹ Wᵀ) over its columns W and its block G of the inverse."""
+        square = self.inverse.unflatten(2, (-1, self.run)).unflatten(1, (-1, self.run))
+        blocks = square.diagonal(dim1=1, dim2=3).movedim(3, 1).flatten(0, 1)
+        identity = torch.eye(self.run, dtype=blocks.dtype, device=blocks.device)
+        blocks = torch.where(gone[:, None, None], identity, blocks)
+        columns = self.x.unflatten(2, (-1, self.run)).transpose(1, 2).flatten(0, 1)
+        return (columns @ inverse(blocks) * columns).sum((1, 2)) / max(self.total, 1)
+
+    def drop(self, channels: Tensor) -> None:
+        for x, whole, chosen in zip(self.x, self.inverse, self._inputs(channels), strict=True):
+            if chosen.any():
+                rows = whole[chosen]
+                change = inverse(rows[:, chosen]) @ rows
+                x.addmm_(x[:, chosen], change, alpha=-1)
+                whole.addmm_(rows.T, change, alpha=-1)
+
+    def weights(self, gone: Tensor) -> Tensor:
+        return (self.x / self.units).masked_fill(self._inputs(gone)[:, None], 0)
+
+    def _inputs(self, channels: Tensor) -> Tensor:
+        return channels.repeat_interleave(self.run).view(len(self.x), -1)

@@ -1,0 +1,57 @@
+"""Refitting a model's layers from its input to its output, a few at a time."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from importlib.util import find_spec
+
+from torch import nn
+
+from ..calibration import Batches
+from ..sharing import copy_model
+from .problem import Problem, gather
+from .sites import Site
+
+STAGES = 8  # Each runs the model again, so one for each layer would take quadratic time.
+_MOST_NUMBERS = 2**27  # in the Gram matrices of one stage
+
+
+@dataclass
+class Task:
+    """Layers that are refitted together."""
+
+    sites: list[Site]
+    solve: Callable[[list[Problem]], None]
+
+
+def run_in_stages(model: nn.Module, tasks: list[Task], batches: Batches, title: str) -> None:
+    """`tasks` are in the order in which the model uses their layers."""
+    original = copy_model(model)
+    stages = _stages(tasks)
+    for stage in _with_progress(stages, title):
+        sites = [site for task in stage for site in task.sites]
+        leading = [] if stage is stages[0] else stage[0].sites
+        problems = gather(model, original, sites, leading, batches)
+        for task in stage:
+            task.solve([problems.pop(site) for site in task.sites])
+
+
+def _stages(tasks: list[Task]) -> list[list[Task]]:
+    stages: list[list[Task]] = []
+    numbers, most = 0, math.ceil(len(tasks) / STAGES)
+    for task in tasks:
+        size = sum(g * blocks * n * n for g, _, blocks, n in (site.shape for site in task.sites))
+        if not stages or len(stages[-1]) == most or numbers + size > _MOST_NUMBERS:
+            stages.append([])
+            numbers = 0
+        stages[-1].append(task)
+        numbers += size
+    return stages
+
+
+def _with_progress(stages: list[list[Task]], title: str) -> Iterable[list[Task]]:
+    if find_spec("tqdm") is None:  # It comes with the `train` extra.
+        return stages
+    from tqdm import tqdm
+
+    return tqdm(stages, title, unit="stage", delay=1, leave=False, disable=None)

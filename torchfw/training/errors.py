@@ -17,6 +17,10 @@ class CodeError(UserError):
     """The user's own code was not named, failed, or gave what cannot be used."""
 
 
+class MissingExtra(UserError):
+    """A package is not installed, which is no fault of the model or file that needs it."""
+
+
 class FolderBusy(UserError):
     """Another process holds the folder."""
 

@@ -1,9 +1,10 @@
 """Every setting of a run, with its type and default. docs/configuration.md describes them."""
 
+import fnmatch
 import json
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -38,6 +39,7 @@ from torchfw.training.errors import UserError, check_version
 VERSION = 1
 OWN_MODELS = ("linear", "mlp", "cnn", "resnet")
 CUSTOM = "custom"  # The name of a model or data set that the user's code builds
+AUTO = "auto"  # The name of whichever network `model.weights` belong to
 USERS_DATA = ("folder", CUSTOM)
 FOLDER_IMAGE_SIZE = 64
 # These say where and how a run is carried out, not which run it is.
@@ -81,17 +83,37 @@ class DataConfig(Section):
         return self
 
 
-def _model_name(value: Any) -> str:
-    try:
-        return choose(value, (*OWN_MODELS, CUSTOM))
-    except ValueError:
-        if re.search(r"[.:/]", str(value)):  # As other tools name a file or a function
-            raise ValueError(
-                f"unknown value {value!r}; for your own network, write custom and pass --code FILE"
-            ) from None
-        from torchvision import models  # Slow to import, so only when it may be meant.
+def is_pretrained(name: str) -> bool:
+    """Whether a `model.name` is of timm or transformers: on Hugging Face, or in a folder."""
+    return "/" in name or "\\" in name
 
-        return choose(value, (*OWN_MODELS, CUSTOM, *models.list_models(models)))
+
+def _model_name(value: Any) -> str:
+    own = (*OWN_MODELS, CUSTOM, AUTO)
+    try:
+        return choose(value, own)
+    except ValueError:
+        text = str(value)
+    unknown = f"unknown value {value!r}"
+    if prefixed := re.fullmatch(r"(?:hf[-_]hub:|https://huggingface.co/)(.+)", text):
+        raise ValueError(f"{unknown}; write {prefixed[1]}")
+    if re.search(r"\.py\b|:\w+$", text):  # As other tools name a file or a function
+        raise ValueError(f"{unknown}; for your own network, write custom and pass --code FILE")
+    if is_pretrained(text):
+        return text
+    if "." in text:
+        raise ValueError(
+            f"{unknown}; write timm/{text} for a model of timm, ./{text} for a folder, or for "
+            "your own network, write custom and pass --code FILE"
+        )
+    from torchvision import models  # Slow to import, so only when it may be meant.
+
+    try:
+        return choose(value, (*own, *models.list_models(models)))
+    except ValueError:
+        if os.path.isfile(os.path.join(text, "config.json")):
+            raise ValueError(f"{unknown}; for that folder, write ./{text}") from None
+        raise
 
 
 class ModelConfig(Section):
@@ -100,6 +122,7 @@ class ModelConfig(Section):
     hidden: Annotated[list[Count], listed] = Field(default=[300, 100])
     blocks: Count = 3
     options: Options = Field(default={})
+    architecture: str | None = None  # of a pretrained network; a run records it when it starts
     init_scale: Positive = 1.0
     weights: Annotated[str, Field(min_length=1)] | None = None
     freeze: Annotated[Annotated[list[str], listed] | None, or_null] = None
@@ -112,6 +135,14 @@ class ModelConfig(Section):
         "blocks": ("resnet",),
         "options": (CUSTOM,),
     }
+
+    def ignored(self) -> dict[str, str]:
+        return super().ignored() | ({} if is_pretrained(self.name) else {"architecture": self.name})
+
+    @property
+    def is_loaded(self) -> bool:
+        """Whether training starts from stored weights."""
+        return bool(self.weights) or is_pretrained(self.name)
 
     @model_validator(mode="after")
     def _resolve(self) -> Self:
@@ -200,6 +231,26 @@ class OptimizerConfig(Section):
         "gradual_pruning": ("sgd", "adamw", "muon"),
     }
 
+    def in_use(self, types: Collection[str] | None = None) -> dict[str, str | None]:
+        """`constraint` and `step_rule` as the groups leave them, in words such as `linf + l2`.
+
+        Only the model can tell for sure whether any tensor is left to the optimizer's own set.
+        Where it is at hand, give the `types` of the sets that hold a tensor.
+        """
+        own = self.model_dump()
+        parts, left = [], {"any.weight", "any.bias"}
+        for group in self.groups:
+            parts.append(own | group.model_dump())
+            if not any(pattern.startswith("!") for pattern in group.match):
+                left -= {name for pattern in group.match for name in fnmatch.filter(left, pattern)}
+        parts = [part for part in parts + [own] * bool(left) if part.get("constraint")]
+        parts = [part for part in parts if types is None or part["constraint"]["type"] in types]
+        return {
+            key: " + ".join(dict.fromkeys(describe(part[key]) for part in parts)) or None
+            for key in ("constraint", "step_rule")
+            if key in own
+        }
+
     @property
     def mover(self) -> str:
         """The optimizer that the gradients go to."""
@@ -228,7 +279,7 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _resolve(self) -> Self:
-        if self.model.weights and "image_size" not in self.data.model_fields_set:
+        if self.model.is_loaded and "image_size" not in self.data.model_fields_set:
             self.data.image_size = None  # The run takes it from the weights when it starts.
         return self
 
@@ -249,11 +300,17 @@ class Config(Section):
     def recipe(self) -> dict[str, Any]:
         """What runs must share to count as seeds of one setting."""
         recipe = {key: value for key, value in self.settings().items() if key != "seed"}
+        recipe.pop("model.architecture", None)  # The name stands for it.
         if self.data.name in USERS_DATA:  # Only the path tells one such data set from another.
             recipe["data.root"] = self.data.root
         else:  # The standard sets are read and split alike either way.
             del recipe["data.legacy"]
         return recipe
+
+    def shown(self, set_types: Collection[str] | None = None) -> dict[str, Any]:
+        """The recipe for a label or a table, which must not name a set that groups override."""
+        used = self.optimizer.in_use(set_types)
+        return self.recipe() | {f"optimizer.{key}": value for key, value in used.items()}
 
 
 def load_config(config: str | Path, overrides: Iterable[str] = (), legacy: bool = False) -> Config:
@@ -272,7 +329,17 @@ def to_config(document: Document) -> Config:
         check_version(int(version), VERSION, f"the config ({document.places.get('version')})")
     if was_saved_by_torchfw(document):
         assume_legacy(document)
-    return validate(Config, document)
+    config = validate(Config, document)
+    if is_pretrained(name := config.model.name):
+        config.model.name = _located(name)
+    return config
+
+
+def _located(name: str) -> str:
+    """A folder's absolute path, or else a name on Hugging Face. A folder that exists wins."""
+    path = os.path.expanduser(name)
+    is_on_hub = re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name) and not os.path.isdir(path)
+    return name if is_on_hub else os.path.abspath(path)
 
 
 def require_same(saved: dict[str, Any], now: dict[str, Any], folder: Path) -> None:

@@ -13,6 +13,8 @@ def resolve_weights(weights: str, model: str) -> str:
     from torchvision import models  # Slow to import, so only when it is meant.
 
     if model not in models.list_models(models):
+        if "/" in model:
+            raise ValueError(f"{model} comes with its weights; leave out model.weights")
         raise ValueError(
             f"torchvision has no weights for {model}; set model.name to one of its networks, such "
             f"as resnet18, or write a path as ./{weights}"

@@ -1,17 +1,20 @@
 """What `model.weights` names: its tensors, and as much as is known of how they were trained."""
 
-from dataclasses import dataclass
+import json
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
-from torchfw.training.config.schema import CUSTOM, OWN_MODELS, ModelConfig
+from torchfw.training.config.schema import AUTO, CUSTOM, OWN_MODELS, ModelConfig, is_pretrained
 from torchfw.training.config.weights import is_published
 from torchfw.training.errors import UserError, check_version
 from torchfw.training.finetune import files, published
+from torchfw.training.finetune.hub import Repository
 from torchfw.training.models.class_names import published_names
 from torchfw.training.models.description import Description
+from torchfw.training.models.pretrained import blaming
 from torchfw.training.storage import disk
 from torchfw.training.storage.stored_model import read_model, run_of
 from torchfw.training.world import World
@@ -28,9 +31,38 @@ class Source:
     std: list[float] | None = None
     is_guess: bool = False  # whether side, mean and std are only the usual ones for the network
     model: dict[str, Any] | None = None  # the `model` block of the run that trained it
+    architecture: str | None = None  # if `model.name` is a pretrained network
 
 
 def read_source(model: ModelConfig, world: World) -> Source:
+    source = _read_weights(model, world) if model.weights else None
+    trained = (source and source.model) or {}
+    if source and model.name in (AUTO, trained.get("name")):
+        return replace(source, architecture=trained.get("architecture"))
+    if is_pretrained(model.name):
+        # The other ranks then find the files cached.
+        if world.size > 1:
+            world.on_first(lambda: _pretrained(model.name, source).side)
+        return _pretrained(model.name, source)
+    assert source
+    return source
+
+
+def _pretrained(name: str, weights: Source | None) -> Source:
+    """A model of timm or transformers, with its own weights unless others are given."""
+    with blaming(name):
+        repository = Repository(name)
+        architecture = json.dumps(repository.architecture(), sort_keys=True)
+        if weights and weights.model:
+            return replace(weights, architecture=architecture)
+        side, mean, std = repository.expected_input()
+        state, classes = (
+            (weights.state, None) if weights else (repository.state(), repository.classes())
+        )
+    return Source(state, classes, side, mean, std, architecture=architecture)
+
+
+def _read_weights(model: ModelConfig, world: World) -> Source:
     assert model.weights
     try:
         if not is_published(model.weights):
@@ -53,6 +85,8 @@ def _read(path: Path, model: str) -> Source:
             f"{path} does not exist; give a run folder, a weights file, or DEFAULT for "
             "torchvision's pretrained weights"
         )
+    if (path / "config.json").is_file() and not disk.has_progress(path):
+        raise UserError(f"{path} is a pretrained model's folder, which goes in model.name")
     if path.is_dir() or (path.parent.name == "pruned" and run_of(path)):
         return _from_torchfw(path)
     if files.is_safetensors(path):
@@ -64,7 +98,7 @@ def _read(path: Path, model: str) -> Source:
         if isinstance(content, dict) and {"version", "settings", "data", "logs"} <= content.keys():
             return _from_checkpoint(content, path)
     state = files.find_state_dict(content, path)
-    if model in (*OWN_MODELS, CUSTOM):
+    if model in (*OWN_MODELS, CUSTOM, AUTO) or is_pretrained(model):
         return Source(state)
     return _for_torchvision(state, path, model)
 

@@ -1,30 +1,20 @@
 """Stored tensors into a new network. Only the last layer, the head, may differ."""
 
-from contextlib import ExitStack
-
 import torch
 from torch import Tensor, nn
 
 from torchfw.training.errors import UserError
 from torchfw.training.finetune.published import AUXILIARY
 from torchfw.training.finetune.source import Source
+from torchfw.training.models.roles import layers_in_order
 
 State = dict[str, Tensor]
 
 
-def find_head(model: nn.Module, classes: int, example: Tensor | None = None) -> str | None:
-    """The last layer, if it has an output for each class.
-
-    A user's network may define its layers in any order, so an `example` shows which runs last.
-    """
+def find_head(model: nn.Module, classes: int) -> str | None:
+    """The last layer to run, if it has an output for each class."""
     names = {m: n for n, m in model.named_modules() if isinstance(m, nn.Linear | nn.Conv2d)}
-    order: list[nn.Module] = list(names)
-    if example is not None:
-        with ExitStack() as hooks, torch.no_grad():
-            for layer in names:
-                hooks.enter_context(layer.register_forward_hook(lambda m, *_: order.append(m)))
-            model.eval()(example)
-    head = next((name for layer, name in names.items() if layer is order[-1]), None)
+    head = next((names[layer] for layer in layers_in_order(model)[::-1] if layer in names), None)
     return head if len(model.state_dict().get(f"{head}.weight", ())) == classes else None
 
 
@@ -33,7 +23,9 @@ def transfer(
 ) -> tuple[bool, list[str]]:
     """Load the weights. Return whether the head is new, and what the user should be told."""
     own = model.state_dict()
-    in_head = [name for name in own if name.rpartition(".")[0] == head]
+    # timm's distilled networks have two heads, and average them.
+    heads = (head, head.removesuffix("_dist")) if head and hasattr(model, "pretrained_cfg") else ()
+    in_head = [name for name in own if name.rpartition(".")[0] in (head, *heads)]
     # A LightningModule usually keeps its network under this name.
     found = {k if k in own else k.removeprefix("model."): v for k, v in source.state.items()}
     found = found if len(found) == len(source.state) else source.state

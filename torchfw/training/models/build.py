@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfw.training.config.schema import CUSTOM, ModelConfig
+from torchfw.training.config.schema import AUTO, CUSTOM, ModelConfig, is_pretrained
 from torchfw.training.custom.code import Code, require
 from torchfw.training.errors import UserError
 from torchfw.training.models.custom import build_custom
 from torchfw.training.models.freezing import freeze
+from torchfw.training.models.pretrained import build_pretrained
 
 Shape = tuple[int, int, int]  # channels, height, width
 Layers = dict[str, nn.Module]
@@ -31,8 +32,17 @@ def build_model(
             model = _resnet(shape[0], config.channels, config.blocks, classes)
         case "custom":
             model = build_custom(require(code, "model"), shape, classes, config.options)
-        case _:
-            model = _torchvision(config.name, shape, classes)
+        case "auto":
+            raise UserError(
+                f"model.name is {AUTO}, which takes the network from a run; add "
+                "model.weights=RUN, naming a run's folder or a file that it was exported to"
+            )
+        case name if is_pretrained(name):
+            model = build_pretrained(name, config.architecture, shape[1], classes)
+            _adapt(model, name, shape)
+        case name:
+            model = _adapt(_torchvision(name, shape, classes), name, shape)
+    model.torchfw_input_shape = shape  # type: ignore[assignment]  # Tensors' roles need a trial.
     with torch.no_grad():
         for weight in model.parameters():
             if weight.ndim > 1 and weight.requires_grad:
@@ -117,15 +127,22 @@ def _torchvision(name: str, shape: Shape, classes: int) -> nn.Module:
         w.meta["min_size"] for w in get_model_weights(name)
     ]:
         options["image_size"] = shape[1]
-    model = get_model(name, **options)
-    # A hook and not a wrapper, so that the weights load into torchvision's own class.
+    return get_model(name, **options)
+
+
+def _adapt(model: nn.Module, name: str, shape: Shape) -> nn.Module:
+    """Let a library's network take grey images too, and try it on this size."""
+    # A hook and not a wrapper, so that the weights load into the library's own class.
     model.register_forward_pre_hook(lambda _, inputs: inputs[0].expand(-1, 3, -1, -1))
     try:
         with torch.no_grad():
             model.eval()(torch.zeros(1, *shape))
     except (RuntimeError, AssertionError, ValueError) as error:
+        if is_pretrained(name) and next(model.parameters()).is_meta:  # It may need values to run.
+            return model.train()
+        reason = str(error).partition("\n")[0]
         raise UserError(
             f"model.name: {name} cannot take {shape[1]}×{shape[2]} images "
-            f"({str(error).splitlines()[0]}); set data.image_size, usually to 224"
+            f"({reason}); set data.image_size, usually to 224"
         ) from None
     return model.train()

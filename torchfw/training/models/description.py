@@ -1,19 +1,30 @@
 """What must be stored beside a model's weights, and the one way from that back to a network."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import count
+from threading import get_ident
 from typing import Annotated, Any, Self
 
 import torch
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 from torch import Tensor, nn
+from torch.nn.modules.module import register_module_parameter_registration_hook
 
-from torchfw.training.config.schema import CUSTOM, OWN_MODELS, DataConfig, ModelConfig
+from torchfw.training.config.schema import (
+    CUSTOM,
+    OWN_MODELS,
+    DataConfig,
+    ModelConfig,
+    is_pretrained,
+)
 from torchfw.training.custom.code import Code
 from torchfw.training.data.splits import stored_side
 from torchfw.training.errors import CodeError
 from torchfw.training.models.build import build_model
 
 # The other keys of a config's `model` say how training began, which a finished model forgets.
-_ARCHITECTURE = ("name", "channels", "hidden", "blocks", "options")
+_ARCHITECTURE = ("name", "channels", "hidden", "blocks", "options", "architecture")
 _Side = Annotated[int, Field(gt=0, le=4096)]
 
 
@@ -34,7 +45,7 @@ class Description(BaseModel):
 
     @field_validator("model")
     @classmethod
-    def _architecture(cls, model: dict[str, Any]) -> dict[str, Any]:
+    def network_of(cls, model: dict[str, Any]) -> dict[str, Any]:
         return {key: value for key, value in model.items() if key in _ARCHITECTURE}
 
     @model_validator(mode="after")
@@ -62,17 +73,11 @@ class Description(BaseModel):
         """The network with these weights, in eval mode. If they do not fit, a `ValueError`."""
         config = ModelConfig.model_validate(self.model)
         with torch.random.fork_rng(devices=[]):  # Loading must not change the caller's draws.
-            if config.name in OWN_MODELS:
+            if config.name in OWN_MODELS or is_pretrained(config.name):
                 # Their sizes are the file's to choose, so check them before memory is spent.
-                layers = {
-                    "resnet": len(config.channels) * config.blocks,
-                    "cnn": len(config.channels) + len(config.hidden),
-                    "mlp": len(config.hidden),
-                }
-                if layers.get(config.name, 1) > len(state):
-                    raise ValueError("it describes more layers than it has weights for")
-                with torch.device("meta"):
-                    _require_fit(build_model(config, self.shape, len(self.classes)), state)
+                with torch.device("meta"), _no_more_tensors_than(state):
+                    outline = build_model(config, self.shape, len(self.classes))
+                _require_fit(outline, state)
             network = build_model(config, self.shape, len(self.classes), code)
         if code and config.name == CUSTOM:
             code.warn_if_changed(self.code_digest, "the model was trained")
@@ -83,6 +88,20 @@ class Description(BaseModel):
             if not tensor.isfinite().all():
                 raise ValueError(f"{name} holds NaN or inf")
         return network.eval()
+
+
+@contextmanager
+def _no_more_tensors_than(state: dict[str, Tensor]) -> Iterator[None]:
+    """Stop the building of a network that is far too deep, which could go on for ever."""
+    made, thread = count(), get_ident()
+
+    def check(*_: Any) -> None:
+        # With room to spare, since a library may make a layer and then replace it.
+        if get_ident() == thread and next(made) > 4 * len(state):
+            raise ValueError("it describes more layers than it has weights for")
+
+    with register_module_parameter_registration_hook(check):
+        yield
 
 
 def require_same_network(network: nn.Module, state: dict[str, Tensor], code: Code) -> None:

@@ -7,6 +7,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from torchfw.spelling import did_you_mean
 from torchfw.training.errors import UserError
+from torchfw.training.models.roles import OPTIONAL, select
 
 
 def freeze(model: nn.Module, patterns: list[str] | None) -> None:
@@ -14,7 +15,9 @@ def freeze(model: nn.Module, patterns: list[str] | None) -> None:
     tensors = dict(model.named_parameters())
     for written in patterns or ():
         pattern = written.removeprefix("!")
-        matched = [tensor for name, tensor in tensors.items() if fnmatchcase(name, pattern)]
+        matched = [tensors[name] for name in select(model, pattern, "model.freeze")]
+        if not matched and pattern in OPTIONAL:
+            continue
         if not matched:
             raise UserError(f"model.freeze: {pattern!r} matches no tensor{_hint(pattern, tensors)}")
         thaws = written != pattern

@@ -1,6 +1,5 @@
 """`optimizer.groups`: which of a model's tensors go together."""
 
-from fnmatch import fnmatchcase
 from typing import Any
 
 from torch import nn
@@ -8,6 +7,7 @@ from torch import nn
 from torchfw.spelling import did_you_mean
 from torchfw.training.config.schema import OptimizerConfig
 from torchfw.training.errors import UserError
+from torchfw.training.models.roles import OPTIONAL, select
 
 
 def parameter_groups(config: OptimizerConfig, model: nn.Module) -> list[dict[str, Any]]:
@@ -16,20 +16,42 @@ def parameter_groups(config: OptimizerConfig, model: nn.Module) -> list[dict[str
     Frozen tensors are in none, so they take up no room in a joint set.
     """
     remaining = dict(model.named_parameters())
-    names = list(remaining)
     groups = []
     for i, group in enumerate(config.groups):
-        for pattern in group.match:
-            if not any(fnmatchcase(name, pattern) for name in remaining):
-                shown = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
-                hint = did_you_mean(pattern, names, otherwise=f"; the model has {shown}")
-                if any(fnmatchcase(name, pattern) for name in names):
-                    hint = " that an earlier group has not taken; the first match wins"
-                raise UserError(f"optimizer.groups.{i}.match: {pattern!r} matches no tensor{hint}")
-        taken = [name for name in remaining if any(fnmatchcase(name, p) for p in group.match)]
+        taken = _take(model, group.match, list(remaining), f"optimizer.groups.{i}.match")
         options = group.model_dump(exclude={"match", *config.ignored()})
         groups.append(options | {"params": [(name, remaining.pop(name)) for name in taken]})
     groups.append({"params": list(remaining.items())})
     for options in groups:
         options["params"] = [(name, w) for name, w in options["params"] if w.requires_grad]
     return [options for options in groups if options["params"]]
+
+
+def _take(model: nn.Module, patterns: list[str], remaining: list[str], key: str) -> list[str]:
+    """What the patterns match, in their order. One that starts with ! gives back instead."""
+    taken: set[str] = set()
+    for written in patterns:
+        pattern = written.removeprefix("!")
+        matched = set(select(model, pattern, key))
+        if not matched and pattern in OPTIONAL:
+            continue
+        if not matched:
+            names = [name for name, _ in model.named_parameters()]
+            shown = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+            hint = did_you_mean(pattern, names, otherwise=f"; the model has {shown}")
+            raise UserError(f"{key}: {pattern!r} matches no tensor{hint}")
+        if written == pattern:
+            if matched.isdisjoint(remaining):
+                raise UserError(
+                    f"{key}: {pattern!r} matches no tensor that an earlier group has not taken; "
+                    "the first match wins"
+                )
+            taken |= matched
+        elif matched.isdisjoint(taken):
+            raise UserError(
+                f"{key}: {written!r} spares nothing that an earlier pattern took; "
+                f"for all other tensors, write ['*', {written!r}]"
+            )
+        else:
+            taken -= matched
+    return [name for name in remaining if name in taken]

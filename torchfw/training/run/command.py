@@ -12,7 +12,7 @@ from torchfw.training.config.schema import Config, load_config, require_same
 from torchfw.training.custom.code import Code, blame
 from torchfw.training.errors import DeadEnd, Interrupted, UserError
 from torchfw.training.finetune.source import read_source
-from torchfw.training.finetune.start import start_from, with_image_size
+from torchfw.training.finetune.start import as_begun, completed, start_from
 from torchfw.training.run.console import Console
 from torchfw.training.run.outcome import summarise
 from torchfw.training.run.preflight import check_code
@@ -84,14 +84,14 @@ def _set_up(
     config: Config, world: World, begun: Path | None, preflight: bool, code: Code | None
 ) -> tuple[Trainer, list[str]]:
     """A trainer, and what to say of `model.weights`. A run that has `begun` does not read them."""
-    if not config.model.weights:
-        return Trainer(config, world, preflight, code), []
-    if begun:
-        side = load_config(begun / CONFIG).data.image_size if (begun / CONFIG).exists() else None
-        return Trainer(with_image_size(config, side), world, preflight, code), []
-    source = read_source(config.model, world)
-    trainer = Trainer(with_image_size(config, source.side), world, preflight, code)
-    return trainer, start_from(source, trainer.config, trainer.model, trainer.data)
+    source = None
+    if config.model.is_loaded and begun:
+        config = as_begun(config, begun)
+    elif config.model.is_loaded:
+        source = read_source(config.model, world)
+        config = completed(config, source)
+    trainer = Trainer(config, world, preflight, code)
+    return trainer, start_from(source, config, trainer.model, trainer.data) if source else []
 
 
 def _fit(trainer: Trainer, folder: Path, console: Console) -> None:
@@ -153,7 +153,7 @@ def _start_logs(
     if trainer.gap_images and not (checkpoint and "start_gap" in checkpoint["progress"]):
         trainer.logs.events.add(gap_charts())
     if not checkpoint:
-        trainer.logs.events.add(hyperparameters(trainer.config))
+        trainer.logs.events.add(hyperparameters(trainer.config, trainer.set_types))
         if not in_sweep:  # A sweep orders the columns for all its trials.
             trainer.logs.events.add(hyperparameter_columns())
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from torchfw.training.config.schema import USERS_DATA, describe
+from torchfw.training.config.schema import USERS_DATA
 from torchfw.training.run.closing import closing_lines, figure
 from torchfw.training.run.trainer import Trainer
 from torchfw.training.storage.disk import shell_word
@@ -20,16 +20,6 @@ _EPOCH_LINE = {
     "epoch/accuracy": "train {:6.2%}",
     "val/accuracy": "val {:6.2%}",
 }
-
-
-def _sets_in_use(trainer: Trainer) -> str:
-    """One set with its options, or the types of several."""
-    groups, config = trainer.optimizer.param_groups, trainer.config.optimizer
-    types = dict.fromkeys(g["constraint"]["type"] for g in groups if g.get("constraint"))
-    # The options come from the config, because a schedule rewrites those in the groups.
-    configured = [config.constraint, *(group.constraint for group in config.groups)]
-    sets = {describe(one) for one in configured if one and one["type"] in types}
-    return sets.pop() if len(sets) == 1 else " and ".join(types)
 
 
 class Console:
@@ -48,7 +38,7 @@ class Console:
         trainer = self.trainer
         config, data, world = trainer.config, trainer.data, trainer.world
         method = config.optimizer.name
-        if sets := _sets_in_use(trainer):
+        if sets := config.optimizer.in_use(trainer.set_types).get("constraint"):
             method += f" in {sets}"
         size = sum(weight.numel() for weight in trainer.weights)
         where = f"{world.device}" + (f", {world.size} processes" if world.size > 1 else "")

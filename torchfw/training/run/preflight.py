@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from torchfw.training.config.schema import CUSTOM, USERS_DATA, Config
+from torchfw.training.config.schema import AUTO, CUSTOM, USERS_DATA, Config, is_pretrained
 from torchfw.training.custom.code import Code, require
 from torchfw.training.data.splits import Data, stored_side
 from torchfw.training.errors import UserError
@@ -36,7 +36,7 @@ def check_code(configs: list[Config], code: Code | None) -> None:
     parts = dict.fromkeys(part for config in configs for part in config.custom_parts())
     for part in parts:
         require(code, part)
-    if code and not parts:
+    if code and not parts and all(config.model.name != AUTO for config in configs):
         raise UserError(
             f"--code: nothing would use {code.name}; add model.name=custom or data.name=custom"
         )
@@ -114,4 +114,9 @@ def _outline(config: Config, data: Data, code: Code | None = None) -> nn.Module:
         with torch.device("meta"):
             return build_model(config.model, data.shape, len(data.classes))
     except RuntimeError:  # RegNet reads tensors while it is built. Its weights suit any size.
-        return build_model(config.model, (3, 32, 32), len(data.classes)).to("meta")
+        shape = data.shape if is_pretrained(config.model.name) else (3, 32, 32)
+    except UserError:  # So do some pretrained networks, and the search for narrowable layers.
+        if not (is_pretrained(config.model.name) or config.model.freeze):
+            raise
+        shape = data.shape
+    return build_model(config.model, shape, len(data.classes)).to("meta")

@@ -70,7 +70,9 @@ class Trainer:
         self.pruner = None
         if (pruning := config.optimizer.gradual_pruning) and not hasattr(self.optimizer, "stats"):
             self.pruner = GradualPruner(pruning, self.model, self.total_steps)
-        self.is_constrained = any(group.get("constraint") for group in self.optimizer.param_groups)
+        sets = (group.get("constraint") for group in self.optimizer.param_groups)
+        self.set_types = {one["type"] for one in sets if one}
+        self.is_constrained = bool(self.set_types)
         self.gap = GapMeter(self.model, self.optimizer, self._penalty, data, world)
         has_gap = self.is_constrained and config.train.gap_samples != 0
         self.gap_images = self.gap.images(config.train.gap_samples) if has_gap else 0

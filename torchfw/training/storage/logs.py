@@ -140,11 +140,11 @@ def gap_charts() -> Summary:
     return custom_scalars({"Frank-Wolfe": charts})
 
 
-def hyperparameters(config: Config) -> Summary:
+def hyperparameters(config: Config, set_types: Collection[str] | None = None) -> Summary:
     """A run's row in the HParams view. It has no seed, so that TensorBoard averages over seeds."""
     row = {
         key: value if isinstance(value, int | float) else describe(value)
-        for key, value in config.recipe().items()
+        for key, value in config.shown(set_types).items()
         if value is not None  # TensorBoard sorts a column with gaps, but not text among numbers.
     }
     return hparams.hparams_pb(row)
@@ -152,7 +152,8 @@ def hyperparameters(config: Config) -> Summary:
 
 def hyperparameter_columns(first: Collection[str] = _LEADING) -> Summary:
     """The HParams view's columns: all of them, as TensorBoard takes one run's list for all runs."""
-    keys = [key for key in dotted_keys(Config) if key.count(".") == 1 and key not in INCIDENTAL]
+    absent = (*INCIDENTAL, "model.architecture")
+    keys = [key for key in dotted_keys(Config) if key.count(".") == 1 and key not in absent]
     summary = hparams.hparams_config_pb(
         [hparams.HParam(key) for key in dict.fromkeys([*first, *keys])],
         [hparams.Metric(tag) for tag in _HPARAM_METRICS],

@@ -1,0 +1,7 @@
+# Your photos (data.root=FOLDER, with a folder for each class), on a pretrained ResNet-18.
+version: 1
+seed: 0
+data: {name: folder, root: photos, image_size: 128, batch_size: 32, flip: true}
+model: {name: timm/resnet18.a1_in1k}
+train: {epochs: 5, schedule: cosine}
+optimizer: {name: adamw, lr: 0.002}

@@ -1,0 +1,96 @@
+import pytest
+import torch
+from torch import nn
+
+from torchfw.training.config.schema import ModelConfig, OptimizerConfig, load_config
+from torchfw.training.errors import UserError
+from torchfw.training.models.build import build_model
+from torchfw.training.models.roles import select
+from torchfw.training.optimizers.groups import parameter_groups
+
+RESNET = {"name": "resnet", "channels": [4, 8], "blocks": 1}
+BLOCKS = [f"stage{i}.0.conv{j}.weight" for i in (1, 2) for j in (1, 2)]
+
+
+def build(**config):
+    return build_model(ModelConfig(**config), (3, 8, 8), 5)
+
+
+def first_group(match, **model):
+    config = OptimizerConfig(groups=[{"match": match}])
+    return [name for name, _ in parameter_groups(config, build(**model))[0]["params"]]
+
+
+@pytest.mark.parametrize(
+    ("match", "names"),
+    [
+        ("is:first", ["conv.weight"]),
+        ("is:head", ["head.weight", "head.bias"]),
+        ("is:inner", [*BLOCKS, "stage2.0.shortcut.conv.weight"]),
+        ("is:narrowable", BLOCKS[::2]),
+        (["is:norm", "!stage*"], ["norm.weight", "norm.bias"]),
+        (["is:bias", "!is:norm"], ["head.bias"]),
+        (["*", "!is:inner", "!is:norm", "!is:head"], ["conv.weight"]),
+    ],
+)
+def test_roles_in_a_residual_network(match, names):
+    assert first_group(match, **RESNET) == names
+
+
+def test_first_and_head_go_by_what_runs_and_leave_the_model_as_it_was():
+    class Backwards(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.out, self.norm, self.into = nn.Linear(4, 2), nn.BatchNorm1d(4), nn.Linear(3, 4)
+            self.position = nn.Parameter(torch.zeros(1, 4))
+            self.torchfw_input_shape = (3,)
+
+        def forward(self, x):
+            return self.out(self.norm(self.into(x) + self.position))
+
+    model = Backwards()
+    assert select(model, "is:first", "") == ["into.weight", "into.bias"]
+    assert select(model, "is:head", "") == ["out.weight", "out.bias"]
+    assert model.norm.training
+    assert model.norm.num_batches_tracked == 0
+
+
+def test_freezing_takes_roles_and_a_network_may_have_no_norm():
+    model = build(name="mlp", freeze=["*", "!is:head", "!is:norm"])
+    assert [n for n, w in model.named_parameters() if w.requires_grad] == [
+        "head.weight",
+        "head.bias",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("match", "said"),
+    [
+        ("is:heads", "did you mean 'is:head'"),
+        ("is:inner", "between its first layer and its head, the model has none"),
+        ("!is:head", r"write \['\*', '!is:head'\]"),
+    ],
+)
+def test_roles_that_cannot_be_meant_are_refused(match, said):
+    with pytest.raises(UserError, match=said):
+        first_group(match, name="mlp", hidden=[4])
+
+
+@pytest.mark.parametrize(
+    ("groups", "types", "shown"),
+    [
+        ("{match: '*.bias', constraint: null}", None, "l2"),
+        ("{match: head.weight, constraint: linf}", None, "linf + l2"),
+        ("{match: '*', constraint: linf}", None, "linf"),
+        (
+            "{match: '*.weight', constraint: linf}, {match: '*.bias', constraint: null}",
+            None,
+            "linf",
+        ),
+        ("{match: ['fc*', 'head*'], constraint: linf}", {"linf"}, "linf"),
+        ("{match: '*', constraint: null}", None, None),
+    ],
+)
+def test_the_sets_shown_are_those_that_the_groups_leave_in_use(groups, types, shown):
+    config = load_config("digits", [f"optimizer={{groups: [{groups}]}}"])
+    assert config.shown(types)["optimizer.constraint"] == shown

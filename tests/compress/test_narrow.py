@@ -1,4 +1,5 @@
 from copy import deepcopy
+from types import MethodType
 
 import pytest
 import torch
@@ -85,6 +86,57 @@ def test_the_border_follows_its_weights_and_can_be_trained_and_traced():
     assert not after.allclose(before)
     torch.testing.assert_close(torch.fx.symbolic_trace(small)(x), after)
     torch.testing.assert_close(narrow(small, x).model(x), after)
+
+
+@pytest.mark.parametrize("writer", ["fused", "data", "average"])
+def test_the_border_follows_writes_that_leave_no_trace(writer):
+    model = nn.Sequential(nn.Conv1d(2, 6, 3), nn.Conv1d(6, 4, 3, padding=1))
+    x = torch.randn(3, 2, 9)
+    small = narrow(kill(model, "0"), x).model
+    small(x).sum().backward()
+    if writer == "average":
+        average = torch.optim.swa_utils.AveragedModel(small)
+        source, small = small, average.module
+        average.update_parameters(source)
+    with torch.no_grad():
+        before = small(x)
+        if writer == "fused":
+            torch.optim.AdamW(small.parameters(), 0.1, fused=True).step()
+        elif writer == "data":
+            small[1].border.weight.data += 1
+        else:
+            source[1].border.weight += 1
+            average.update_parameters(source)
+        after = small(x)
+    assert not after.allclose(before)
+    torch.testing.assert_close(after, small(x))
+
+
+def test_channels_stay_if_a_layer_that_the_example_missed_might_use_them():
+    class TwoHeads(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.body = nn.Sequential(nn.Linear(8, 20), nn.ReLU(), nn.Linear(20, 16))
+            self.first, self.second = nn.Linear(16, 3), nn.Linear(16, 2)
+
+        def forward(self, x, other=False):
+            return (self.second if other else self.first)(self.body(x).relu())
+
+    model, x = kill(TwoHeads(), "body.0"), torch.randn(4, 8)
+    model.body[2].weight.data[:2] = 0
+    result = narrow(model, x)
+    assert result.model.body[0].out_features == 10
+    assert "may reach second.weight" in result.left_alone["body.2"]
+    torch.testing.assert_close(result.model(x, other=True), model(x, other=True))
+
+
+def test_a_layer_that_is_called_twice_stays_and_a_transformer_s_hidden_layer_narrows():
+    twice = Between(nn.Conv2d(8, 8, 1))
+    twice.forward = MethodType(lambda m, x: m.last(m.middle(m.middle(m.first(x)))), twice)
+    result = narrowed(kill(twice, "first"), 1, 4, 4)
+    assert "middle, which is used twice" in result.left_alone["first"]
+    block = kill(nn.TransformerEncoderLayer(8, 2, 32, batch_first=True), "linear1")
+    assert narrowed(block, 5, 8).model.linear2.in_features == 16
 
 
 def test_a_residual_stream_loses_only_channels_that_are_dead_in_every_branch():

@@ -19,6 +19,10 @@ def two_of_four(w):
     return (fours * (fours.abs() >= fours.abs().topk(2).values[:, 1:])).view(w.shape)
 
 
+def thinned(w):
+    return (torch.arange(len(w)) % 4 == 0).view(-1, 1, 1, 1) & (w[:1, :, :1, :1] > 0)
+
+
 def special(w):
     w = w * largest(w, 0.1)
     w[0, :4, 0, 0] = torch.tensor([torch.nan, torch.inf, -torch.inf, 1e-44])
@@ -35,6 +39,7 @@ STRUCTURES = {
     "binary rows": (lambda w: w.sign() * w[:, :1, :1, :1], 1.15),
     "2:4": (two_of_four, 16.8),
     "filters": (lambda w: w * (torch.arange(len(w)) % 4 == 0).view(-1, 1, 1, 1), 8.2),
+    "few filters and inputs": (lambda w: w * thinned(w) * largest(w, 0.1), 0.55),
     "low rank": (lambda w: (w[:, :3, 0, 0] @ w.flatten(1)[:3]).view(w.shape), 7),
     "zero": (lambda w: 0 * w, 0.02),
     "not finite": (special, 3.8),
@@ -56,6 +61,38 @@ def test_structure_is_found_and_comes_back_bit_for_bit(impose, budget):
         assert bits(back).equal(bits(tensor))
 
 
+@pytest.mark.parametrize(
+    ("structure", "budget"),
+    [("dense", 7.9), ("sparse", 0.5), ("2:4", 4.7), ("filters", 2.1), ("low rank", 0.6)],
+)
+def test_8_bits_keep_the_zeros_and_the_rank_and_each_row_s_precision(structure, budget):
+    torch.manual_seed(0)
+    sizes = torch.logspace(-6, 3, 67).view(-1, 1, 1, 1)
+    weight = STRUCTURES[structure][0](torch.randn(67, 28, 3, 3)) * sizes
+    parts = pack(weight, rounded=True)
+    assert 8 * sum(part.nbytes for part in parts.values()) <= budget * weight.numel()
+    back = unpack(parts, list(weight.shape))
+    steps = 1.5 if structure == "low rank" else 0.5001 if structure == "dense" else 1
+    assert ((back - weight).abs() <= steps * weight.abs().amax((1, 2, 3), True) / 127).all()
+    assert structure == "dense" or (back == 0).equal(weight == 0)
+    ranks = [torch.linalg.matrix_rank((w / sizes).flatten(1)) for w in (back, weight)]
+    assert ranks[0] == ranks[1]
+
+
+@pytest.mark.parametrize("structure", ["ternary", "ternary rows", "binary", "zero", "not finite"])
+def test_8_bits_leave_what_is_smaller_or_cannot_be_rounded(structure):
+    weight = STRUCTURES[structure][0](torch.randn(67, 28, 3, 3))
+    assert bits(unpack(pack(weight, rounded=True), list(weight.shape))).equal(bits(weight))
+
+
+def test_a_file_has_the_lowest_version_that_can_hold_it(tmp_path):
+    for rounded, version in (([], 1), (["w"], 2)):
+        path = tmp_path / f"{version}.safetensors"
+        path.write_bytes(packed_file.to_bytes({"w": torch.randn(30, 30)}, {}, rounded))
+        with safe_open(path, "pt") as stored:
+            assert json.loads(stored.metadata()["torchfw"])["version"] == version
+
+
 def test_one_weight_off_by_its_last_bit_is_kept():
     weight = torch.ones(50, 50)
     weight[7, 7] = weight[7, 7].nextafter(torch.tensor(2.0))
@@ -65,11 +102,12 @@ def test_one_weight_off_by_its_last_bit_is_kept():
 @pytest.fixture
 def file(tmp_path):
     torch.manual_seed(0)
-    w = torch.randn(16, 8, 3, 3)
+    w = torch.randn(64, 16, 3, 3)
     state = {name: STRUCTURES[name][0](w) for name in ("sparse", "ternary", "low rank")}
+    state["8 bits"] = (w * thinned(w)).sign() * (torch.arange(9).view(3, 3) + 119)
     state |= {"steps": torch.tensor(7), "bias": w[0, 0, 0], "tied": w[0, 0, 0]}
     path = tmp_path / "model.safetensors"
-    path.write_bytes(packed_file.to_bytes(state, {"classes": ["é"]}))
+    path.write_bytes(packed_file.to_bytes(state, {"classes": ["é"]}, ["8 bits"]))
     found, description = packed_file.read(path)
     torch.testing.assert_close(found, state, rtol=0, atol=0)
     assert description == {"classes": ["é"]}
@@ -78,7 +116,7 @@ def file(tmp_path):
 
 def test_no_damage_goes_unnoticed(file):
     whole = file.read_bytes()
-    for place in range(0, len(whole), 11):
+    for place in range(0, len(whole), 23):
         flipped = whole[:place] + bytes([whole[place] ^ 4]) + whole[place + 1 :]
         for damaged in (flipped, whole[:place]):
             file.write_bytes(damaged)
@@ -92,7 +130,7 @@ BOMB = torch.tensor(list(zlib.compress(bytes(10**7))), dtype=torch.uint8)
 @pytest.mark.parametrize(
     ("record", "tensors", "message"),
     [
-        ({"version": 2}, {}, "version 2, and this torchfw reads up to 1"),
+        ({"version": 3}, {}, "version 3, and this torchfw reads up to 2"),
         ({"version": "1"}, {}, "is damaged"),
         ({"shapes": {"sparse": [10**6, 10**6]}}, {}, "would unpack to more than"),
         ({"shapes": {"sparse": [-1, 2.5]}}, {}, "sparse has no valid shape"),
@@ -102,7 +140,10 @@ BOMB = torch.tensor(list(zlib.compress(bytes(10**7))), dtype=torch.uint8)
         ({}, {"sparse:mask": BOMB[5:]}, "sparse: its compressed bytes are invalid"),
         ({}, {"sparse:values": torch.ones(3)}, "sparse: its values do not fit"),
         ({}, {"ternary:scales": torch.ones(5)}, "ternary: its scales do not fit"),
-        ({}, {"low rank:left": torch.ones(16, 9)}, "low rank: its factors do not fit"),
+        ({}, {"low rank:left": torch.ones(64, 9)}, "low rank: its factors do not fit"),
+        ({}, {"8 bits:steps": torch.ones(5)}, "8 bits: its steps do not fit"),
+        ({}, {"8 bits:levels": BOMB}, "8 bits: its compressed bytes do not fit"),
+        ({}, {"8 bits:rows": BOMB}, "8 bits: its compressed bytes do not fit"),
     ],
 )
 def test_a_crafted_file_with_a_right_checksum_is_refused(file, record, tensors, message):

@@ -11,6 +11,8 @@ from safetensors.torch import save_file
 
 import torchfw
 from torchfw.compress import packed_file
+from torchfw.training.errors import UserError
+from torchfw.training.use.onnx_file import to_onnx
 
 
 @pytest.fixture
@@ -94,6 +96,129 @@ def test_zero_filters_from_training_are_narrowed_in_both_exports(cli):
         torch.testing.assert_close(packed(images), scored(images))
 
 
+def test_a_packed_file_holds_no_more_than_the_narrow_layers(cli, fashion):
+    state = impose(fashion, lambda w: w.index_fill(0, torch.arange(0, len(w), 2), 0), smallest=0)
+    whole, images = torchfw.load(fashion, narrow=False), torch.rand(3, 1, 28, 28)
+    cli("export", fashion, "--out", "m.safetensors")
+    narrow = sum(weight.nbytes for weight in torchfw.load(fashion).parameters())
+    assert Path("m.safetensors").stat().st_size < 1.1 * narrow
+    for narrowed in (True, False):
+        torch.testing.assert_close(
+            torchfw.load("m.safetensors", narrow=narrowed)(images), whole(images)
+        )
+    cli("export", fashion, "--out", "whole.safetensors", "--no-narrow")
+    assert Path("whole.safetensors").stat().st_size > 1.8 * narrow
+    torch.testing.assert_close(
+        packed_file.read(Path("whole.safetensors"))[0], state, rtol=0, atol=0
+    )
+
+
+@pytest.mark.parametrize("kind", ["safetensors", "onnx"])
+def test_8_bits_make_a_file_of_a_third_the_size_that_scores_the_same(cli, kind):
+    cli(
+        "train", "digits", "model.name=cnn", "train.epochs=2", "train.gap_samples=0", "--out", "run"
+    )
+    rows = table(cli("export", "run", "--bits", 8, "--out", f"m.{kind}"))
+    assert "warning" not in cli.err
+    assert Path(f"m.{kind}").stat().st_size < 0.45 * 1000 * float(rows["before"][0])
+    before, after = (float(rows[name][-1].rstrip("%")) for name in ("before", "after"))
+    assert after == pytest.approx(before, abs=1)
+    assert before > 80
+    assert rows["before"][4] == rows["after"][4] == "ms"
+    if kind == "onnx":
+        session = onnxruntime.InferenceSession("m.onnx")
+        assert json.loads(session.get_modelmeta().custom_metadata_map["classes"])[3] == "3"
+        assert session.get_inputs()[0].shape == ["batch", 1, 8, 8]
+
+
+def test_rounding_that_costs_accuracy_draws_a_warning(cli):
+    cli(
+        "train",
+        "digits",
+        "model.name=linear",
+        "optimizer.name=sgd",
+        "train.epochs=1",
+        "--out",
+        "run",
+    )
+    checkpoint = torch.load("run/checkpoint.pt")
+    checkpoint["model"]["head.weight"][:, 0] += (
+        1000  # The same for each class, so no answer changes.
+    )
+    torch.save(checkpoint, "run/checkpoint.pt")
+    cli("export", "run", "--bits", 8, "--out", "m.safetensors")
+    assert "rounding to 8 bits cost" in cli.err
+    assert "Could not check what rounding cost" in cli(
+        "export", "m.safetensors", "--bits", 8, "--out", "again.safetensors"
+    )
+    assert "is calibrated on" in cli.error(
+        "export", "m.safetensors", "--bits", 8, "--out", "m.onnx"
+    )
+
+
+NETWORK = """
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+class Net(nn.Module):
+    def __init__(self, classes):
+        super().__init__()
+        self.conv, self.head = nn.Conv2d(1, 8, 3), nn.Linear(8, classes)
+
+    def forward(self, x):
+        x = F.adaptive_avg_pool2d(self.conv(x).relu(), 1)
+        return self.head({})
+
+build_model = lambda shape, classes: Net(classes)
+"""
+CODE = "--code", "net.py"
+
+
+def train_own(cli, features):
+    Path("net.py").write_text(NETWORK.format(features))
+    quick = "train.epochs=1", "train.gap_samples=0", "data.subset=64", "optimizer.name=sgd"
+    cli("train", "model.name=custom", *quick, *CODE, "--out", "run")
+
+
+@pytest.mark.parametrize("features", ["x.view(len(x), -1)", "x.squeeze()"])
+def test_an_everyday_forward_pass_is_narrowed_and_takes_any_batch(cli, features):
+    train_own(cli, features)
+    impose(Path("run"), lambda w: w.index_fill(0, torch.arange(3), 0), smallest=0)
+    assert "Not narrowed" not in cli("export", "run", "--out", "m.onnx", *CODE)
+    model, session = torchfw.load("run", code="net.py"), onnxruntime.InferenceSession("m.onnx")
+    assert model.network.head.in_features == 5
+    for count in (1, 3):
+        images = torch.rand(count, 1, 8, 8)
+        (logits,) = session.run(None, {"images": images.numpy()})
+        assert logits.shape == (count, 10)
+        np.testing.assert_allclose(logits, model(images).detach(), rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("features", "cause"),
+    [
+        ("x.flatten(1) * (1 if x.sum() > 0 else 2)", "branches on a tensor's values"),
+        ("torch.stack([row.flatten() for row in x])", "depends on the size of the batch"),
+        ("x.flatten(1).cummax(1)[0]", "cummax"),
+        ("F.conv2d(x.double(), x.new_ones(8, 8, 1, 1).double()).flatten(1).float()", "cannot run"),
+        ("F.dropout(x.flatten(1))", "random in eval mode"),
+    ],
+)
+def test_what_onnx_cannot_take_gets_one_line_and_advice_that_works(cli, features, cause):
+    train_own(cli, features)
+    assert cause in cli.error("export", "run", "--out", "m.onnx", *CODE)
+    assert not Path("m.onnx").exists()
+    cli("export", "run", "--out", "m.safetensors", *CODE)
+
+
+def test_onnx_refuses_more_than_2_gb_before_any_work(cli, fashion):
+    model = torchfw.load(fashion)
+    model.network = torch.nn.Linear(30_000, 20_000, device="meta")
+    with pytest.raises(UserError, match=r"at most 2 GB, and this model has 2\.4"):
+        to_onnx(model)
+
+
 def test_export_needs_no_data_and_downloads_none(cli, fashion):
     accuracy = json.loads((fashion / "summary.json").read_text())["test_accuracy"]
     Path("data").rename("moved")
@@ -106,7 +231,7 @@ def test_export_needs_no_data_and_downloads_none(cli, fashion):
 
 
 def test_an_export_that_disagrees_is_not_saved(cli, fashion, monkeypatch):
-    def lossy(tensor):
+    def lossy(tensor, rounded):
         return {"values": tensor.contiguous().round()}
 
     monkeypatch.setattr(packed_file, "pack", lossy)

@@ -154,3 +154,16 @@ def test_the_data_may_have_moved(cli, tmp_path, write_idx):
     cli("train", "data.name=mnist", "data.root=old", "train.epochs=1", "--out", "run")
     Path("old").rename("new")
     assert "50%" in cli("prune", "run", "--sparsity", 0.5, "--root", "new", "--method", "low-rank")
+
+
+def test_the_command_refits_all_but_the_small_ends_and_says_so(cli):
+    cli("train", "digits", "model.name=cnn", "optimizer.name=adamw", "--out", "run")
+    cli("prune", "run", "--sparsity", 0.95)
+    text = cli("prune", "run", "--sparsity", 0.95, "--method", "refit")
+    assert "Left dense, and not counted: conv1.weight" in text
+    cut, refitted = json.loads(Path("run/pruned/results.json").read_text())["results"]
+    assert refitted["reached"] == pytest.approx(0.95, abs=1e-3)
+    assert refitted["test_accuracy"] > max(0.85, cut["test_accuracy"])
+    assert "against weights removed by refitting" in cli("report", "run")
+    none = "--method", "refit", "--calibration", 0
+    assert "refitting needs images" in cli.error("prune", "run", "--sparsity", 0.9, *none)

@@ -2,7 +2,9 @@
 
 import csv
 import json
+import os
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -127,9 +129,40 @@ def test_names_stay_text_and_a_damaged_image_loses_no_other(cli):
     assert len(lines) == 23
     assert lines[-1][0] == r"photos/dog/a\nb.png"
     cli.error("predict", "run", "photos", "--out", "p.csv")
-    rows = list(csv.DictReader(Path("p.csv").read_text().splitlines()))
+    rows = list(csv.DictReader(Path("p.csv").read_text().splitlines(keepends=True)))
     assert [row["class"] for row in rows] == [line[1].replace("=", "'=") for line in lines]
     assert {row["class"] for row in rows} == {"'=cat", "007", "dog"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse some of these names")
+def test_csv_paths_open_their_files_and_no_name_commands_the_terminal(cli):
+    train_on_photos(cli)
+    names = [
+        "9.41\u202fAM",
+        "a\xa0\u200db",
+        'a\r\n",b',
+        "=1",
+        " +1",
+        "\x1b[31m",
+        os.fsdecode(b"\xff"),
+    ]
+    for name in names:
+        Image.new("RGB", (8, 8)).save(f"{name}.png")
+    files = [f"{name}.png" for name in names]
+    printed = cli("predict", "run", *files) + cli("predict", "run", *files, "--out", "\x1b.csv")
+    with open("\x1b.csv", encoding="utf-8", errors="surrogateescape", newline="") as file:
+        paths = [row["path"] for row in csv.DictReader(file)]
+    assert list(map(Path, paths)) == list(map(Path, files))
+    assert not any(path.lstrip().startswith(("=", "+")) for path in paths)
+    assert files[0] in printed
+    assert files[1] in printed
+
+    run = Path("run").rename("\x1brun")
+    printed += cli("evaluate", run, "photos") + cli("prune", run, "--sparsity", 0.5)
+    printed += cli("export", run, "--out", "\x1b.safetensors") + cli("report", run)
+    with pytest.raises(SystemExit):
+        cli("report", run, "--\x1b")
+    assert not {"\x1b", "\r"} & set(printed + cli.capsys.readouterr().err)
 
 
 def test_evaluate_matches_classes_by_name(cli):

@@ -5,10 +5,11 @@ import os
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from torchfw.cli import commands
 from torchfw.spelling import did_you_mean
+from torchfw.training.tables import printable
 
 _EXAMPLES = """\
 examples:
@@ -20,12 +21,12 @@ examples:
   torchfw prune runs/digits --sparsity 0.9 0.95
   torchfw report runs
   torchfw predict runs/digits photos/
-  torchfw export runs/digits --out digits.onnx
+  torchfw export runs/digits --bits 8 --out digits.safetensors
 """
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="torchfw",
         description="Train classifiers by stochastic Frank-Wolfe, make them small, and use them.",
         epilog=_EXAMPLES,
@@ -85,16 +86,16 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     add("run_dir", type=_path, metavar="RUN_DIR")
     add("--sparsity", type=_share, nargs="+", required=True, help="shares to remove, as 0.9 0.95")
-    methods = ("magnitude", "filter", "low_rank")
+    methods = ("magnitude", "refit", "filter", "low_rank")
     add(
         "--method",
         type=_underscored,
         choices=methods,
         default="magnitude",
-        help="default: magnitude",
+        help="default: magnitude; refit is slower, and keeps far more accuracy",
     )
     add("--split", choices=("test", "val"), default="test", help="what to score on (default: test)")
-    purpose = "training images that recalibrate batch norm; 0 for none (default: 2048)"
+    purpose = "training images to refit on (default: 1024), or to recalibrate batch norm on (2048)"
     add("--calibration", type=_count, metavar="N", help=purpose)
     add("--root", **root)
     add("--code", **code)
@@ -118,7 +119,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add = command("export", commands.export, "save a model as one small file, or as ONNX")
     add("model", **model)
     add("--out", **file, required=True, help="a .safetensors or .onnx file")
-    add("--no-narrow", action="store_true", help="in ONNX, keep zero filters and low-rank layers")
+    purpose = "8 rounds the weights, and in ONNX the activations too (default: 32, no rounding)"
+    add("--bits", type=int, choices=(8, 32), default=32, help=purpose)
+    add("--no-narrow", action="store_true", help="keep zero filters and low-rank layers whole")
     add("--root", **root)
     add("--code", **code)
 
@@ -133,6 +136,11 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if rest:
         args.words += rest
     return args
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(message))  # It may quote the names that a shell expanded.
 
 
 class _Version(argparse.Action):

@@ -64,7 +64,7 @@ def evaluate(args: argparse.Namespace) -> None:
 def export(args: argparse.Namespace) -> None:
     from torchfw.training.use.export import export_command
 
-    export_command(args.model, args.out, root=args.root, narrow=not args.no_narrow, code=args.code)
+    export_command(args.model, args.out, args.root, not args.no_narrow, args.code, args.bits)
 
 
 def configs(_: argparse.Namespace) -> None:

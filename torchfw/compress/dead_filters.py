@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import has_torch_function
 
 from .channels import Channels
 
@@ -22,20 +23,20 @@ class Bordered(nn.Module):
     def __init__(self, conv: nn.Module, border: nn.Module) -> None:
         super().__init__()
         self.conv, self.border = conv, border
-        self._latest: tuple[Any, Any] = None, None
+        self._latest: tuple[Any, Any, Any] = None, None, None
 
     def forward(self, x: Tensor) -> Tensor:
         weight: Any = self.border.weight
-        recording = torch.compiler.is_compiling() or torch.jit.is_tracing() or type(x) is not Tensor
-        if recording or torch.is_grad_enabled() or weight.is_inference():
-            return self.conv(x) + self._bias(x)
         # For one small image, computing the bias again would cost much of what narrowing saves.
-        autocast = torch.is_autocast_enabled(x.device.type)
-        key = x.shape[2:], autocast, weight.shape, weight.data_ptr(), weight._version
+        watched = torch.compiler.is_compiling() or torch.jit.is_tracing() or type(x) is not Tensor
+        if watched or torch.is_grad_enabled() or has_torch_function((x,)) or not x.is_cpu:
+            return self.conv(x) + self._bias(x)
+        key = x.shape[2:], torch.is_autocast_enabled("cpu"), weight.dtype
         latest = self._latest
-        if latest[0] != key:
-            self._latest = latest = key, self._bias(x)
-        return self.conv(x).add_(latest[1])
+        # By value, since a fused optimizer or a write to `.data` leaves no other trace.
+        if latest[0] != key or not latest[1].equal(weight):
+            self._latest = latest = key, weight.clone(), self._bias(x)
+        return self.conv(x).add_(latest[2])
 
     def _bias(self, x: Tensor) -> Tensor:
         return self.border(x.new_ones((1, 1) + x.shape[2:]))  # noqa: RUF005 - torch.fx cannot unpack
@@ -53,6 +54,35 @@ def remove_channels(model: nn.Module, channels: Channels) -> None:
     for name, values in channels.readers.items():
         # After flattening, each channel is a run of inputs.
         _fold(model, name, values, keep.repeat_interleave(len(values) // len(keep)))
+
+
+def empty_channels(model: nn.Module, channels: Channels) -> None:
+    """As `remove_channels`, but the layers keep their shapes, with zeros for what would go.
+
+    One dead channel stays for each reader, and carries what all of their constants added.
+    """
+    unused = channels.dead.clone()
+    for name, values in channels.readers.items():
+        weight = model.get_parameter(f"{name}.weight")
+        columns = weight.unflatten(1, (len(unused), -1))  # a view, with a run for each channel
+        constants = values.view(len(unused), -1)[:, 0] * channels.dead
+        added = torch.einsum("oc...,c->o...", columns.cpu().double(), constants.cpu().double())
+        columns[:, channels.dead] = 0
+        if added.any():
+            carrier = int(constants.abs().argmax())
+            columns[:, carrier] = (added / float(constants[carrier])).to(weight.dtype)
+            unused[carrier] = False
+    silence(model, channels, unused, ("weight", "bias", "running_mean", "running_var"))
+
+
+def silence(
+    model: nn.Module, channels: Channels, chosen: Tensor, of_norms: tuple[str, ...]
+) -> None:
+    """Zero the chosen channels' filters and biases, and their entries in these of the norms."""
+    parts = [(name, key) for name in channels.writers for key in ("weight", "bias")]
+    for name, key in parts + [(name, key) for name in channels.norms for key in of_norms]:
+        if (tensor := getattr(model.get_submodule(name), key)) is not None:
+            tensor[chosen.repeat_interleave(len(tensor) // len(chosen))] = 0
 
 
 def like(layer: Any, weight: Tensor, bias: Tensor | None = None, pointwise: bool = False) -> Any:

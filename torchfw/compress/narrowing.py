@@ -1,6 +1,6 @@
 """A model with zero filters or low rank, rebuilt from smaller layers that compute the same."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,12 +10,13 @@ from torch import Tensor, nn
 
 from ..vectors.numerics import full_precision
 from .channels import CONVOLUTIONS, follow_channels, plain_layers
-from .dead_filters import like, remove_channels
+from .dead_filters import empty_channels, like, remove_channels
 from .low_rank import find_factors
-from .sharing import copy_model
+from .sharing import copy_model, same_draws
 from .watching import tensors_in
 
 Change = Callable[[nn.Module], None]
+Plan = Callable[[nn.Module, dict[str, str]], dict[tuple[str, ...], Change]]
 _LAYERS = (nn.Linear, *CONVOLUTIONS)
 _TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 _DIFFERS = "the model would fail, or give other outputs"
@@ -45,6 +46,25 @@ def narrow(model: nn.Module, example: Tensor | tuple[Any, ...]) -> Narrowed:
     Linear(in_features=10, out_features=8, bias=True)
     """
     arguments = example if isinstance(example, tuple) else (example,)
+    left_alone: dict[str, str] = {}
+    plans = partial(_removals, example=arguments, remove=remove_channels), _factorings
+    model = _checked(model, arguments, plans, left_alone)
+    # Zero filters lower a layer's rank, so factoring may have done what removal could not.
+    split = {n.removesuffix(".conv") for n, m in model.named_modules() if type(m) is nn.Sequential}
+    return Narrowed(model, {name: why for name, why in left_alone.items() if name not in split})
+
+
+@torch.no_grad()
+def hollowed(model: nn.Module, example: Tensor) -> nn.Module:
+    """A copy with the same layers and outputs, and zeros for what `narrow` would remove."""
+    plan = partial(_removals, example=(example,), remove=empty_channels)
+    return _checked(model, (example,), [plan], {})
+
+
+def _checked(
+    model: nn.Module, arguments: tuple[Any, ...], plans: Iterable[Plan], left_alone: dict[str, str]
+) -> nn.Module:
+    """A copy with each of the plans' changes that keeps the outputs."""
     model = copy_model(model).eval()
     expected = _outputs(model, arguments)
     if not expected or not all(output.isfinite().all() for output in expected):
@@ -60,8 +80,7 @@ def narrow(model: nn.Module, example: Tensor | tuple[Any, ...]) -> Narrowed:
         except Exception:  # A forward pass may rely on a width, or on a layer's class, in any way.
             return None
 
-    left_alone: dict[str, str] = {}
-    for plan in (partial(_removals, example=arguments), _factorings):
+    for plan in plans:
         changes = plan(model, left_alone)
         if changes and (changed := attempt(list(changes.values()))) is not None:
             model = changed
@@ -71,13 +90,14 @@ def narrow(model: nn.Module, example: Tensor | tuple[Any, ...]) -> Narrowed:
                 left_alone |= dict.fromkeys(names, _DIFFERS)
             else:
                 model = changed
-    # Zero filters lower a layer's rank, so factoring may have done what removal could not.
-    split = {n.removesuffix(".conv") for n, m in model.named_modules() if type(m) is nn.Sequential}
-    return Narrowed(model, {name: why for name, why in left_alone.items() if name not in split})
+    return model
 
 
 def _removals(
-    model: nn.Module, left_alone: dict[str, str], example: tuple[Any, ...]
+    model: nn.Module,
+    left_alone: dict[str, str],
+    example: tuple[Any, ...],
+    remove: Callable[..., None],
 ) -> dict[tuple[str, ...], Change]:
     dead = {name: count for name, layer in model.named_modules() if (count := _zero_filters(layer))}
     if not dead:
@@ -91,7 +111,7 @@ def _removals(
             left_alone |= dict.fromkeys(found, channels.obstacles[0])
             continue
         if channels.dead.any():
-            changes[tuple(found)] = partial(remove_channels, channels=channels)
+            changes[tuple(found)] = partial(remove, channels=channels)
         for name in (name for name, count in found.items() if count > channels.dead.sum()):
             left_alone[name] = "its zero filters are summed with other layers' live ones"
     left_alone |= dict.fromkeys(dead, "it is grouped, transposed, tied, hooked or not called once")
@@ -132,7 +152,7 @@ def _factor(model: nn.Module, name: str, factors: tuple[Tensor, Tensor]) -> None
 
 def _outputs(model: nn.Module, arguments: tuple[Any, ...]) -> list[Tensor]:
     copies = [x.clone() if isinstance(x, Tensor) else x for x in arguments]
-    with full_precision():  # TF32's rounding would look like a change.
+    with full_precision(), same_draws():  # TF32's rounding would look like a change.
         return tensors_in(model(*copies))
 
 

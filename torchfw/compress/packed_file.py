@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,22 +12,29 @@ from torch import Tensor
 
 from .packing import Parts, pack, unpack
 
-VERSION = 1
+VERSION = 2
+_SINCE_2 = {"rows", "columns", "steps"}  # A file without these parts opens in older releases too.
 _KEY = "torchfw"
 
 
-def to_bytes(state: Mapping[str, Tensor], description: dict[str, Any]) -> bytes:
+def to_bytes(
+    state: Mapping[str, Tensor], description: dict[str, Any], rounded: Collection[str] = ()
+) -> bytes:
+    """The tensors named in `rounded` may be stored at 8 bits."""
     from safetensors.torch import save
 
-    tensors, shapes = {}, {}
+    tensors, shapes, version = {}, {}, 1
     for name, tensor in state.items():
-        parts = pack(tensor)
+        parts = pack(tensor, name in rounded)
+        version = VERSION if parts.keys() & _SINCE_2 else version
         if parts.keys() == {"values"}:
-            tensors[name] = parts["values"].clone()  # safetensors refuses shared memory.
+            tensors[name] = (
+                parts["values"].view(tensor.shape).clone()
+            )  # safetensors refuses shared memory.
         else:
             tensors |= {f"{name}:{kind}": part for kind, part in parts.items()}
             shapes[name] = list(tensor.shape)
-    record = {"version": VERSION, "shapes": shapes, "description": description}
+    record = {"version": version, "shapes": shapes, "description": description}
     text = json.dumps(record, separators=(",", ":"))
     return save(tensors, {_KEY: text, "sha256": _checksum(text, tensors)})
 

@@ -1,10 +1,11 @@
-"""A tensor as a few smaller ones that give it back bit for bit.
+"""A tensor as a few smaller ones that give it back bit for bit, or rounded to 8 bits.
 
-The one exception is that -0.0 may come back as 0.0. docs/compression.md has the format.
+-0.0 may come back as 0.0. docs/compression.md has the format.
 """
 
 import math
 import zlib
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -16,40 +17,84 @@ Parts = dict[str, Tensor]
 _LISTING = 80  # About the bytes that one more part takes in a file's header
 
 
-def pack(tensor: Tensor) -> Parts:
-    """The smallest form of a tensor. With no structure to use, that is `{"values": tensor}`."""
+def pack(tensor: Tensor, rounded: bool = False) -> Parts:
+    """The smallest form of a tensor. With no structure to use, that is `{"values": tensor}`.
+
+    If it may be `rounded`, it keeps its zeros and its rank, and ternary weights stay as they are.
+    """
     tensor = tensor.detach().cpu().contiguous()
     forms = [{"values": tensor}]
     if tensor.is_floating_point() and tensor.ndim and tensor.numel():
-        rows = tensor.reshape(len(tensor), -1)
-        kept = rows != 0
-        mask = {} if kept.all() else {"mask": _deflate(np.packbits(kept.numpy()))}
-        if mask:
-            forms.append(mask | {"values": rows[kept]})
-        scales = rows.abs().amax(1)
-        if (rows.abs() == scales[:, None] * kept).all():
-            signs = _deflate(np.packbits((rows[kept] < 0).numpy()))
-            shared = len(scales[scales > 0].unique()) <= 1
-            forms.append(
-                mask | {"signs": signs, "scales": scales.max()[None] if shared else scales}
-            )
-        if tensor.dtype == torch.float32 and (factors := find_factors(rows)):
-            left, right = (factor.float().contiguous() for factor in factors)
-            error = _bits(rows) - _bits(_product(left, right))
-            # Zigzag makes small errors small numbers, and byte planes put their zeros together.
-            planes = ((error << 1) ^ (error >> 31)).astype("<i4").view("u1").reshape(-1, 4).T
-            forms.append({"left": left, "right": right, "errors": _deflate(planes)})
+        matrix = tensor.reshape(len(tensor), -1)
+        rounded = rounded and bool(matrix.isfinite().all())
+        rows, columns = (matrix != 0).any(1), (matrix != 0).any(0)
+        sparse = not matrix.all()
+        forms += _forms(matrix, rounded, sparse)
+        if rows.any() and not (rows.all() and columns.all()):
+            used = {"rows": rows, "columns": columns}
+            frame = {kind: _flagged(flags) for kind, flags in used.items() if not flags.all()}
+            forms += [frame | form for form in _forms(matrix[rows][:, columns], rounded, sparse)]
     return min(forms, key=lambda parts: sum(part.nbytes + _LISTING for part in parts.values()))
+
+
+def _forms(rows: Tensor, rounded: bool, sparse: bool) -> Iterator[Parts]:
+    kept = rows != 0
+    mask = {} if kept.all() else {"mask": _flagged(kept)}
+    yield mask | {"values": rows[kept]}
+    scales = rows.abs().amax(1)
+    if (rows.abs() == scales[:, None] * kept).all():
+        shared = len(scales[scales > 0].unique()) <= 1
+        signs = _flagged(rows[kept] < 0)
+        yield mask | {"signs": signs, "scales": scales.max()[None] if shared else scales}
+        return
+    factors = find_factors(rows) if rows.dtype == torch.float32 else None
+    if factors:
+        left, right = (factor.float().contiguous() for factor in factors)
+        error = _bits(rows) - _bits(_product(left, right))
+        # Zigzag makes small errors small numbers, and byte planes put their zeros together.
+        planes = ((error << 1) ^ (error >> 31)).astype("<i4").view("u1").reshape(-1, 4).T
+        yield {"left": left, "right": right, "errors": _deflate(planes)}
+    if rounded and factors and not mask:
+        right, steps = _levels(right)
+        left, steps = _levels(left * steps)
+        yield {"left": left, "right": right, "steps": steps}
+    elif rounded:
+        levels, steps = _levels(rows)
+        if sparse:  # It keeps its pattern, so no small weight may become a zero.
+            levels = torch.where(levels == 0, rows.sign().to(levels), levels)
+        yield mask | {"levels": _deflate(levels[kept].numpy()), "steps": steps}
+
+
+def _levels(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Integers from -127 to 127, and what one of them is worth in each row."""
+    steps = (rows.abs().amax(1) / 127).clamp(min=torch.finfo(rows.dtype).tiny)
+    return (rows.double() / steps[:, None]).round().clamp(-127, 127).to(torch.int8), steps
 
 
 def unpack(parts: Parts, shape: list[int]) -> Tensor:
     """The tensor that `pack` was given. Parts that do not fit are a `ValueError`."""
     count, kinds = math.prod(shape), parts.keys() - {"mask"}
-    if parts.keys() == {"left", "right", "errors"}:
+    if kinds & {"rows", "columns"}:
+        sides = {"rows": shape[0], "columns": count // shape[0]}
+        rows, columns = (
+            _flags(parts[kind], side) if kind in parts else torch.ones(side, dtype=torch.bool)
+            for kind, side in sides.items()
+        )
+        _require(bool(rows.any() and columns.any()), "rows and columns")
+        rest = {kind: part for kind, part in parts.items() if kind not in sides}
+        inner = unpack(rest, [int(rows.sum()), int(columns.sum())])
+        return inner.new_zeros(shape).masked_scatter_((rows[:, None] & columns).view(shape), inner)
+    if "steps" in parts:
+        steps = parts["steps"]
+        _require(steps.is_floating_point() and steps.shape == (shape[0],), "steps")
+    if parts.keys() in ({"left", "right", "errors"}, {"left", "right", "steps"}):
         left, right = parts["left"], parts["right"]
-        fits = left.ndim == right.ndim == 2 and left.dtype == right.dtype == torch.float32
+        dtype = torch.int8 if "steps" in parts else torch.float32
+        fits = left.ndim == right.ndim == 2 and left.dtype == right.dtype == dtype
         fits = fits and left.shape[1] == len(right) <= len(left) == shape[0]
         _require(fits and len(left) * right.shape[1] == count, "factors")
+        if "steps" in parts:
+            return (_product(left, right) * steps[:, None]).view(shape)
         planes = _inflate(parts["errors"], 4 * count).reshape(4, -1)
         zigzag = planes.T.copy().view("<u4").ravel()
         error = ((zigzag >> 1) ^ -(zigzag & 1)).view(np.int32)
@@ -60,6 +105,10 @@ def unpack(parts: Parts, shape: list[int]) -> Tensor:
     if kinds == {"values"}:
         values = parts["values"].flatten()
         _require(len(values) == stored, "values")
+    elif kinds == {"levels", "steps"}:
+        values = steps.repeat_interleave(count // len(steps))
+        levels = torch.from_numpy(_inflate(parts["levels"], stored).view(np.int8).copy())
+        values = levels * (values if kept is None else values[kept])
     else:
         _require(kinds == {"signs", "scales"}, "parts")
         scales, negative = parts["scales"], _flags(parts["signs"], stored)
@@ -102,6 +151,10 @@ def _inflate(part: Tensor, size: int) -> np.ndarray:
         raise ValueError(f"its compressed bytes are invalid: {error}") from None
     _require(len(raw) == size and stream.eof, "compressed bytes")
     return np.frombuffer(raw, np.uint8)
+
+
+def _flagged(flags: Tensor) -> Tensor:
+    return _deflate(np.packbits(flags.numpy()))
 
 
 def _flags(part: Tensor, count: int) -> Tensor:

@@ -40,6 +40,14 @@ def in_eval_mode(model: nn.Module) -> Iterator[None]:
             module.training = mode
 
 
+@contextmanager
+def same_draws() -> Iterator[None]:
+    """For a model that is random even in eval mode. The caller's draws do not change."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        yield
+
+
 def by_storage(tensors: list[Tensor]) -> list[list[Tensor]]:
     """The tensors, grouped by the block of memory that they lie in."""
     groups: dict[Any, list[Tensor]] = {}

@@ -7,11 +7,18 @@ from collections.abc import Sequence
 from typing import Any
 
 Table = Sequence[Sequence[Any]]
+# The surrogates stand for the bytes of a file's name that are no text.
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def printable(text: str) -> str:
-    """Text with its control characters spelt out."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    """Text with the characters spelt out that could command a terminal or reorder a line."""
+    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def show(*lines: str) -> None:
+    """Print lines that may hold users' names."""
+    print(*map(printable, lines), sep="\n", flush=True)
 
 
 def to_text(table: Table) -> str:
@@ -33,10 +40,13 @@ def to_csv(table: Table) -> str:
     """Numbers stay numbers. Text that a spreadsheet would run as a formula gets an apostrophe."""
 
     def safe(cell: Any) -> Any:
-        if not isinstance(cell, str):
-            return cell
-        return ("'" if cell.lstrip().startswith(tuple("=+-@")) else "") + printable(cell)
+        return f"'{cell}" if isinstance(cell, str) and is_formula(cell) else cell
 
     out = io.StringIO()
     csv.writer(out).writerows([map(safe, row) for row in table])
     return out.getvalue()
+
+
+def is_formula(text: str) -> bool:
+    """Whether a spreadsheet might take it for one."""
+    return bool(re.match(r"[\s\x00-\x1f]*[=+\-@]", text))

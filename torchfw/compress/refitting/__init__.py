@@ -18,7 +18,7 @@ from ...vectors.numerics import full_precision
 from ..calibration import Batches
 from ..channels import Channels, follow_channels
 from ..pruning import Pruned, listing, outcome
-from ..sharing import copy_model, in_eval_mode
+from ..sharing import copy_model, in_eval_mode, same_draws
 from ..weights import find_weights
 from .filters import drop_channels, why_not_removable
 from .forms import Form, fit, forms_of
@@ -124,8 +124,7 @@ def _refit(model: nn.Module, sets: list[tuple[list[str], BuiltIn]], batches: Bat
         }
 
     constrained = {name for names, _ in sets for name in names}
-    # A model may draw random numbers even in eval mode, and the caller's draws must not change.
-    with in_eval_mode(model), full_precision(), torch.random.fork_rng(devices=[]):
+    with in_eval_mode(model), full_precision(), same_draws():
         if filters := forms(of_filters=True):
             _remove_filters(model, filters, batches, constrained)
             # Where no reader could choose, or a radius binds, the layer must do it by itself.

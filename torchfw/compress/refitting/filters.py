@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..channels import Channels
+from ..dead_filters import silence
 from .problem import Problem, inverse
 
 ROUNDS = 32  # Of two channels that repeat each other, both look cheap until one has gone.
@@ -36,13 +37,7 @@ def drop_channels(model: nn.Module, channels: Channels, readers: list[Problem], 
     for problem, fit in zip(readers, fits, strict=True):
         problem.apply(problem.site.tensor(fit.weights(gone)))
     # With no shift either, the channel is zero, so training leaves its readers' zeros alone too.
-    writer = model.get_submodule(channels.writers[0])
-    tensors = [writer.weight, writer.bias]
-    for norm in map(model.get_submodule, channels.norms):
-        tensors += [norm.bias, norm.running_mean]
-    for tensor in tensors:
-        if isinstance(tensor, Tensor):
-            tensor[gone.repeat_interleave(len(tensor) // len(gone))] = 0
+    silence(model, channels, gone, ("bias", "running_mean"))
 
 
 class _Reader:

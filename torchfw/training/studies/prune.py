@@ -1,12 +1,16 @@
 """`torchfw prune`: a finished run's model at several sparsities, each scored and saved."""
 
 import json
+from glob import escape
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from torchfw.compress.pruning import prune
+from torchfw.compress.refitting import refit
+from torchfw.compress.weights import find_weights
+from torchfw.constraints import KSupportBall
 from torchfw.training.config.schema import load_config, require_same
 from torchfw.training.custom.code import Code
 from torchfw.training.errors import UserError
@@ -15,7 +19,7 @@ from torchfw.training.run.command import resume_command
 from torchfw.training.run.measure import evaluate
 from torchfw.training.run.trainer import Trainer
 from torchfw.training.storage import disk
-from torchfw.training.tables import to_text
+from torchfw.training.tables import show, to_text
 from torchfw.training.use.classifier import Classifier
 from torchfw.training.use.loading import to_packed
 from torchfw.training.use.sizes import count_parameters, dense_bytes, show_bytes, show_left_alone
@@ -23,7 +27,7 @@ from torchfw.training.world import World, choose_device
 
 # prune.json is the latest command's answer. This file gathers every command's, for reports.
 RESULTS = Path("pruned", "results.json")
-CALIBRATION = 2048
+CALIBRATION, REFIT_CALIBRATION = 2048, 1024
 
 
 def prune_command(
@@ -37,6 +41,8 @@ def prune_command(
 ) -> None:
     if not (folder / disk.CONFIG).is_file():
         raise UserError(f"{folder} is not a run folder: it has no {disk.CONFIG}")
+    if method == "refit" and calibration == 0:
+        raise UserError("--calibration: refitting needs images; a few hundred will do")
     with disk.claim(folder):
         trainer, description = _finished_trainer(folder, root, code)
         data, world = trainer.data, trainer.world
@@ -44,18 +50,26 @@ def prune_command(
         if not len(scored):
             raise UserError(f"--split val: {folder} was trained with no validation images")
         history = {row["weights"]: row for row in read_results(folder)}
-        calibration = CALIBRATION if calibration is None else calibration
+        usual = REFIT_CALIBRATION if method == "refit" else CALIBRATION
+        calibration = usual if calibration is None else calibration
         # Other statistics make other weights, which must not replace those already scored.
-        variant = "" if calibration == CALIBRATION else f"-calibration{calibration}"
+        variant = "" if calibration == usual else f"-calibration{calibration}"
         sample = data.train[:calibration]
         batches = data.in_order(sample, smallest=2)
         accuracy, rows, notes = f"{split}_accuracy", [], []
+        dense_layers = _ends(trainer) if method == "refit" else []
+        if dense_layers:
+            notes.append(f"Left dense, and not counted: {', '.join(dense_layers)}")
         (folder / RESULTS).parent.mkdir(exist_ok=True)
         for sparsity in sparsities:
             torch.manual_seed(trainer.config.seed)  # Dropout is on while batch norm recalibrates.
             inputs = data.load(sample, batches) if batches else None
             try:
-                pruned = prune(trainer.model, sparsity, method=method, calibration=inputs)
+                if method == "refit":
+                    ball = KSupportBall(fraction=1 - sparsity, scope="group")
+                    pruned = refit(trainer.model, ball, inputs or [], map(escape, dense_layers))
+                else:
+                    pruned = prune(trainer.model, sparsity, method=method, calibration=inputs)
             except ValueError as error:
                 raise UserError(str(error)) from None
             weights = RESULTS.with_name(f"{method}-{sparsity}{variant}.pt")
@@ -92,8 +106,15 @@ def prune_command(
         shares = f"{100 * r['sparsity']:g}%", f"{r['reached']:.2%}", f"{r[accuracy]:.2%}"
         table.append([*shares, r["weights"], show_bytes(r["bytes"]), f"{r['parameters']:,}"])
     notes.append("Size and parameters are those of the .safetensors file beside each .pt file.")
-    print(to_text(table), "", *notes, sep="\n")
-    print(f"Saved in {folder / ('prune.json' if split == 'test' else RESULTS)}")
+    print(to_text(table))
+    show("", *notes, f"Saved in {folder / ('prune.json' if split == 'test' else RESULTS)}")
+
+
+def _ends(trainer: Trainer) -> list[str]:
+    """The first and the last layer's weights, if they are small: they cost much and save little."""
+    weights, _ = find_weights(trainer.model, [])
+    total = sum(weight.tensor.numel() for weight in weights)
+    return [w.name for w in (weights[0], weights[-1]) if w.tensor.numel() <= total / 20]
 
 
 def read_results(folder: Path) -> list[dict[str, Any]]:

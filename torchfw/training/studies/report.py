@@ -10,7 +10,7 @@ from torchfw.training.run.gap import is_exact
 from torchfw.training.storage.disk import write_file
 from torchfw.training.studies.plots import draw_plots
 from torchfw.training.studies.results import METHODS, Run, Setting, find_settings
-from torchfw.training.tables import Table, to_csv, to_markdown, to_text
+from torchfw.training.tables import Table, show, to_csv, to_markdown, to_text
 
 
 @dataclass
@@ -49,7 +49,7 @@ def report_command(folders: list[Path], out: Path | None = None) -> None:
     }
     for name, content in files.items():
         write_file(out / name, content)
-    print(f"Saved in {out}: {', '.join(files)}")
+    show(f"Saved in {out}: {', '.join(files)}")
 
 
 def _sections(settings: list[Setting]) -> Iterator[tuple[str, list[Column]]]:

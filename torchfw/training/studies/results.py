@@ -25,6 +25,7 @@ from torchfw.training.studies.prune import RESULTS, read_results
 
 METHODS = {
     "magnitude": "weights removed by magnitude",
+    "refit": "weights removed by refitting",
     "filter": "weights removed in whole filters",
     "low_rank": "weights saved by low-rank factors",
 }

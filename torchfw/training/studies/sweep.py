@@ -22,7 +22,7 @@ from torchfw.training.studies.labels import differing_keys, short_labels
 from torchfw.training.studies.ranking import Criterion
 from torchfw.training.studies.results import Run, Spread
 from torchfw.training.studies.workers import run_trials
-from torchfw.training.tables import to_text
+from torchfw.training.tables import show, to_text
 from torchfw.training.world import is_under_torchrun
 
 MANIFEST, BEST = "sweep.json", "best.yaml"
@@ -73,9 +73,9 @@ def sweep_command(
     print(f"\n{to_text(table)}\n")
     if failures:
         print(f"{len(failures)} of {len(trials)} trials failed; the same command tries them again.")
-    print(f"Best: {best['label']}, saved as {folder / BEST}. To see more:")
-    print(f"  torchfw report {disk.shell_word(folder)}")
-    print(f"  tensorboard --logdir {disk.shell_word(folder)}")
+    show(f"Best: {best['label']}, saved as {folder / BEST}. To see more:")
+    show(f"  torchfw report {disk.shell_word(folder)}")
+    show(f"  tensorboard --logdir {disk.shell_word(folder)}")
 
 
 def _fixed(base: Config) -> dict[str, Any]:
@@ -125,9 +125,7 @@ def _train(
     """Run the trials that have not finished, and return the reason for each failure."""
     todo = [trial for trial in trials if not criterion.is_ready(folder / trial.path)]
     total, done = len(trials), len(trials) - len(todo)
-    print(
-        f"{total} trials of {len(names)} settings in {folder}; {done} already finished", flush=True
-    )
+    show(f"{total} trials of {len(names)} settings in {folder}; {done} already finished")
     failures = {}
     with (
         on_stop_signal(_stop),
@@ -143,7 +141,7 @@ def _train(
             bar.update()
             with tqdm.external_write_mode():
                 name = f"{names[trial.setting]} seed={trial.config.seed}"
-                print(f"{count:>{len(str(total))}}/{total}  {name}  {outcome}", flush=True)
+                show(f"{count:>{len(str(total))}}/{total}  {name}  {outcome}")
     return failures
 
 

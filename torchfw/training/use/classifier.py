@@ -31,7 +31,11 @@ class Classifier(nn.Module):
         self.eval()
 
     def forward(self, images: Tensor) -> Tensor:
-        return self.network((self.fit(images).to(self.mean.dtype) - self.mean) / self.std)
+        logits = self.network(self.normalised(self.fit(images)))
+        return logits[None] if logits.ndim == 1 else logits  # `squeeze()` drops a batch of one.
+
+    def normalised(self, images: Tensor) -> Tensor:
+        return (images.to(self.mean.dtype) - self.mean) / self.std
 
     def fit(self, images: Tensor) -> Tensor:
         """The images in the network's shape, by way of the size that its data set had."""
@@ -58,5 +62,5 @@ class Classifier(nn.Module):
 
     def narrowed(self) -> tuple["Classifier", dict[str, str]]:
         """A copy without zero filters and with low rank factored, and the layers left alone."""
-        result = narrow(self.network, (self.example(2) - self.mean) / self.std)
+        result = narrow(self.network, self.normalised(self.example(2)))
         return Classifier(self.description, result.model), result.left_alone

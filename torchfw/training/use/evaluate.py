@@ -16,7 +16,7 @@ from torchfw.training.errors import UserError
 from torchfw.training.models.class_names import find_class, labels
 from torchfw.training.models.description import Description
 from torchfw.training.storage import disk
-from torchfw.training.tables import printable, to_text
+from torchfw.training.tables import printable, show, to_text
 from torchfw.training.use.loading import load_model
 from torchfw.training.use.predict import classify, make_room, require_all_read
 
@@ -43,7 +43,7 @@ def evaluate_command(
         names = np.array(labels(model.description), object)[present].tolist()
         print(_table(counts, names))
         disk.write_file(out, _picture(counts, names))
-        print(f"\nThe confusion matrix is in {out}")
+        show("", f"The confusion matrix is in {out}")
     require_all_read(pairs.total(), len(truth))
 
 

@@ -4,7 +4,10 @@ import os
 from pathlib import Path
 from types import ModuleType
 
+from torch import nn
+
 from torchfw.compress import packed_file
+from torchfw.compress.narrowing import hollowed
 from torchfw.training.custom.code import Code, blame
 from torchfw.training.errors import CodeError
 from torchfw.training.storage.stored_model import ModelError, naming_faults, read_model
@@ -29,7 +32,19 @@ def load_with_code(
         raise ModelError(str(error)) from error.__cause__
 
 
-def to_packed(model: Classifier) -> bytes:
+def to_packed(model: Classifier, narrow: bool = True, rounded: bool = False) -> bytes:
     """The content of a .safetensors file. The model must not be narrowed."""
+    network = model.network
+    if narrow:
+        hollow = hollowed(network, model.normalised(model.example(2)))
+        # For a few stray zero filters, it is worth more that every weight comes back as it is.
+        if rounded or _nonzeros(hollow) < 0.9 * _nonzeros(network):
+            network = hollow
+    weights = network.named_parameters(remove_duplicate=False)
+    matrices = {name for name, weight in weights if rounded and weight.ndim > 1 and len(weight) > 1}
     description = model.description.model_dump(exclude_none=True)
-    return packed_file.to_bytes(model.network.state_dict(), description)
+    return packed_file.to_bytes(network.state_dict(), description, matrices)
+
+
+def _nonzeros(network: nn.Module) -> int:
+    return sum(int(weight.count_nonzero()) for weight in network.parameters())

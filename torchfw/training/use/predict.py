@@ -2,11 +2,13 @@
 
 import json
 import math
+import os
 import sys
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,7 +20,7 @@ from torchfw.training.data.images import read_image
 from torchfw.training.errors import UserError
 from torchfw.training.models.class_names import labels, published_names
 from torchfw.training.storage import disk
-from torchfw.training.tables import printable, to_csv
+from torchfw.training.tables import is_formula, printable, show, to_csv
 from torchfw.training.use.classifier import Classifier
 from torchfw.training.use.loading import load_model
 
@@ -45,11 +47,20 @@ def predict_command(
             tqdm.write(f"{printable(str(path))}\t{printable(shown[index])}\t{probability:.4f}")
     if out and rows:
         if out.suffix.lower() == ".csv":
-            disk.write_file(out, to_csv([list(rows[0]), *(list(r.values()) for r in rows)]))
+            disk.write_file(out, _csv(rows))
         else:
             disk.write_file(out, "".join(json.dumps(row) + "\n" for row in rows))
-        print(f"Saved {len(rows):,} predictions in {out}")
+        show(f"Saved {len(rows):,} predictions in {out}")
     require_all_read(len(rows), len(paths))
+
+
+def _csv(rows: list[dict[str, Any]]) -> bytes:
+    """Each path opens its file, so none gets an apostrophe, and bytes that are no UTF-8 stay."""
+    table = [list(rows[0])]
+    for row in rows:
+        path = os.path.join(".", row["path"]) if is_formula(row["path"]) else row["path"]
+        table.append(list((row | {"path": path}).values()))
+    return to_csv(table).encode(errors="surrogatepass" if os.name == "nt" else "surrogateescape")
 
 
 def classify(model: Classifier, paths: list[Path]) -> Iterator[tuple[Path, int, float]]:

@@ -264,3 +264,12 @@ def test_other_processes_import_a_file_named_like_a_standard_module(cli, net, la
         edit(Path("my_layers.py"), "relu", "tanh")
         cli(*words[2:])
         assert "has changed since the sweep's first trials" in cli.err
+
+
+def test_a_run_that_stored_classes_in_their_listed_order_resumes_with_the_right_ones(
+    cli, net, monkeypatch
+):
+    resume = stop_early(cli, monkeypatch)
+    edit(net, '"blue"][:count]', '"blue"][:count]; self.class_to_idx = {"red": 1, "green": 0}')
+    cli(*resume)
+    assert torchfw.load("run", code=net).classes == ["green", "red"]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from torch.utils.data import DataLoader
+from torch.utils.data import ConcatDataset, DataLoader, Subset
 from torchvision import datasets, transforms
 
 from torchfw.training.config.schema import DataConfig
@@ -88,3 +88,29 @@ def test_an_image_folder_is_read_as_predict_reads_it_and_keeps_its_transforms():
 def test_a_mistake_is_named(given, said):
     with pytest.raises(UserError, match=said):
         read(given)
+
+
+class Named(list):
+    def __init__(self, **names):
+        super().__init__(items(labels=(0, 1, 2)))
+        vars(self).update(names)
+
+
+@pytest.mark.parametrize(
+    ("dataset", "names"),
+    [
+        (Named(classes=list("abc"), class_to_idx={"a": 2, "b": 0, "c": 1}), "b c a"),
+        (Named(class_to_idx={"a": 2, "b": 0, "c": 1}), "b c a"),
+        (Named(class_to_idx={"a": 0, "b": 0, "c": 2}), "a+b 1 c"),
+        (Named(classes=list("xyz"), class_to_idx={"a": 2, "b": 0, "c": 1}), "x y z"),
+        (Subset(Named(class_to_idx={"a": 2, "b": 0, "c": 1}), range(12)), "b c a"),
+        (ConcatDataset([Named(classes=list("xyz"))] * 2), "x y z"),
+    ],
+)
+def test_a_label_has_the_name_that_the_data_set_gives_it(dataset, names):
+    assert read(dataset).classes == names.split()
+
+
+def test_parts_that_disagree_on_their_names_draw_a_warning():
+    with pytest.warns(UserWarning, match="name their labels differently"):
+        read(ConcatDataset([Named(classes=list("xyz")), Named(classes=list("zyx"))]))

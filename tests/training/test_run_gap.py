@@ -124,3 +124,27 @@ def test_the_vertex_rules_structure_is_named_and_its_roomy_set_is_no_fault(
     out = cli("train", *SMALL, "optimizer.step_rule=vertex", f"optimizer.constraint={constraint}")
     assert f"{zeros} of 2,368 are exactly zero. Every layer is {said}" in out
     assert "never came near" not in out
+
+
+@pytest.mark.parametrize(
+    ("region", "said"),
+    [
+        ("type: box, low: -0.01, high: 0.02", "was binding"),
+        ("type: box, low: -9, high: 9, scope: group", "was not binding"),
+        ("type: simplex, radius: 0.1", "was binding"),
+        ("type: simplex, radius: 50", "fixed the weights' sum"),
+        ("type: polytope, bounds: [-0.001, 0.001]", "was binding"),
+        ("type: polytope, bounds: [-9, 9]", "was not binding"),
+    ],
+)
+def test_the_closing_lines_judge_a_set_with_no_norm(cli, region, said):
+    group = (
+        f"optimizer.groups=[{{match: head.bias, constraint: {{{region}}}, step_rule: tracking}}]"
+    )
+    words = group, "optimizer.constraint=null", "optimizer.lr=0.2", "train.gap_samples=0"
+    assert f"on head.bias, {said}" in cli("train", *SMALL, *words, "--out", "run")
+    bias = torch.load("run/checkpoint.pt")["model"]["head.bias"]
+    expected = 1 if "was binding" in said else bias.abs().max() / 9
+    expected = 1 - bias.min() / 5 if "sum" in said else expected
+    end = summary()["sets"][0]["norm_ratios"]["head.bias"]["end"]
+    assert end == pytest.approx(float(expected), rel=0.5 if "polytope" in region else 0.03)

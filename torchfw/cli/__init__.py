@@ -12,6 +12,7 @@ from typing import Any
 from torchfw.cli.arguments import parse
 from torchfw.cli.commands import run
 from torchfw.training.errors import Interrupted, UserError
+from torchfw.training.tables import printable
 
 _TRAIN_EXTRA = (
     *("filelock", "matplotlib", "PIL", "pydantic", "safetensors"),
@@ -32,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             run(args)
         sys.stdout.flush()
     except Interrupted as stop:
-        print(stop, file=sys.stderr)
+        print(printable(str(stop)), file=sys.stderr)
         return 128 + stop.signal
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
@@ -53,9 +54,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     from tqdm import tqdm
 
-    tqdm.write(f"torchfw: warning: {message}", file=sys.stderr)
+    tqdm.write(f"torchfw: warning: {printable(str(message).strip())}", file=sys.stderr)
 
 
 def _fail(message: str) -> int:
-    print(f"torchfw: error: {message}", file=sys.stderr)
+    print(f"torchfw: error: {printable(message)}", file=sys.stderr)
     return 1

@@ -3,12 +3,13 @@
 import warnings
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import Subset
+from torch.utils.data import ConcatDataset, Subset
 
 from torchfw.training.config.schema import DataConfig
 from torchfw.training.custom.code import Code
@@ -59,6 +60,10 @@ class DatasetImages:
             labels.append(label)
             shapes.add(pixels.shape)
         return torch.tensor(labels), shapes
+
+    def listed_classes(self, count: int) -> list[str]:
+        """The names that earlier releases stored: they looked at `.classes` alone."""
+        return _listed(self.dataset) or [str(label) for label in range(count)]
 
     def is_random(self) -> bool:
         rows = [row % len(self.dataset) for row in range(16)]
@@ -128,8 +133,33 @@ def _classes(parts: dict[str, tuple[DatasetImages, Tensor]]) -> list[str]:
 
 
 def _names(dataset: Any) -> list[str] | None:
-    while isinstance(dataset, Subset) and not hasattr(dataset, "classes"):
-        dataset = dataset.dataset
-    names: Any = getattr(dataset, "classes", None)
+    """The name of each label, from 0."""
+    dataset = _unwrapped(dataset)
+    listed, table = _listed(dataset), getattr(dataset, "class_to_idx", None)
+    if listed is None and isinstance(dataset, ConcatDataset):
+        first, *others = map(_names, dataset.datasets)
+        if first and any(other not in (None, first) for other in others):
+            message = "the parts of a ConcatDataset name their labels differently; make them agree"
+            warnings.warn(message, stacklevel=1)
+        return first if all(other == first for other in others) else None
+    if not isinstance(table, Mapping) or not all(isinstance(i, Integral) for i in table.values()):
+        return listed
+    # A list of other names is the user's own renaming or choice, which the table did not follow.
+    if not table or (listed is not None and set(listed) != set(map(str, table))):
+        return listed
+    merged: dict[int, list[str]] = {}
+    for name, label in table.items():
+        merged.setdefault(int(label), []).append(str(name))
+    return ["+".join(merged.get(label, [str(label)])) for label in range(max(merged) + 1)]
+
+
+def _listed(dataset: Any) -> list[str] | None:
+    names: Any = getattr(_unwrapped(dataset), "classes", None)
     names = names.tolist() if hasattr(names, "tolist") else names
     return [str(name) for name in names] if isinstance(names, list | tuple) else None
+
+
+def _unwrapped(dataset: Any) -> Any:
+    while isinstance(dataset, Subset) and not hasattr(dataset, "classes"):
+        dataset = dataset.dataset
+    return dataset

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import ExifTags, Image, ImageOps, PngImagePlugin, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageOps, PngImagePlugin, TiffImagePlugin, UnidentifiedImageError
 from torch import Tensor
 
+from torchfw.training.data import tiff
 from torchfw.training.data.levels import Extent, PixelRange, to_levels
 from torchfw.training.errors import UserError
 
@@ -42,6 +43,8 @@ def readable_formats() -> tuple[str, ...]:
     if Image.MAX_IMAGE_PIXELS:
         Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, 250_000_000)  # It refuses twice this.
     PngImagePlugin.MAX_TEXT_CHUNK = PngImagePlugin.MAX_TEXT_MEMORY
+    # It opens 16-bit grey whose zero is white in one byte order only.
+    TiffImagePlugin.OPEN_INFO.setdefault((b"MM", 0, (1,), 1, (16,), ()), ("I;16B", "I;16B"))
     return tuple(name for name in _FORMATS if name in Image.OPEN)
 
 
@@ -126,23 +129,38 @@ def _decode(path: Path, size: int) -> tuple[Image.Image, np.ndarray | None]:
     """The upright image as Pillow reads it, and all the bits of its values if it is deep."""
     with Image.open(path, formats=readable_formats()) as stored:
         stored.draft(None, (size, size))  # A JPEG can decode at reduced size.
-        layout = _deep_colour_layout(stored)
         tags = getattr(stored, "tag_v2", {})
-        is_unsigned = tags.get(ExifTags.Base.SampleFormat, (1,)) == (1,)
-        image = _upright(stored)
-        if layout:
-            return image, _deep_colour(path, layout)
+        if tiff.has_misread_planes(tags):
+            planes = list(map(_upright, tiff.planes(path, tags)))
+            if len(stored.getbands()) > 1:
+                return _merged(stored.mode, planes[: len(stored.getbands())])
+            image = planes[0]
+        else:
+            layout = _deep_colour_layout(stored)
+            image = _upright(stored)
+            if layout:
+                return image, _deep_colour(path, layout)
         if image.mode != "F" and not image.mode.startswith("I"):
             return image, None
         values = np.asarray(image)
         if image.mode == "I" and stored.format != "TIFF":  # Only TIFF has more than 16 bits.
             return image, values.astype(np.uint16)
-        # Pillow holds an unsigned 32-bit TIFF in signed integers.
-        return image, values.view(np.uint32) if image.mode == "I" and is_unsigned else values
+        if image.mode == "I" and tags.get(ExifTags.Base.SampleFormat, (1,)) == (1,):
+            values = values.view(np.uint32)  # Pillow holds unsigned 32 bits in signed integers.
+        turned = tiff.with_black_zero(values, tags)
+        return image if turned is values else Image.fromarray(turned), turned
+
+
+def _merged(mode: str, planes: list[Image.Image]) -> tuple[Image.Image, np.ndarray | None]:
+    """16-bit bands as an image of their high bytes, and the colours' values."""
+    bands = [np.asarray(plane).astype(np.uint16) for plane in planes]
+    image = Image.merge(mode, [Image.fromarray((band >> 8).astype(np.uint8)) for band in bands])
+    return image, np.stack(bands[:3], axis=2) if mode.startswith("RGB") else None
 
 
 def _upright(image: Image.Image) -> Image.Image:
     # Not ImageOps.exif_transpose, which writes the other tags back and fails on an odd one.
+    tiff.mend_byte_order(image)
     image.load()
     try:
         turn = _UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation, 1))
@@ -182,7 +200,7 @@ def _decode_as(path: Path, layout: str) -> np.ndarray:
                 fields = codec, box, offset, (layout, *arguments[1:])
             else:
                 fields = "raw" if codec == "ppm" else codec, box, offset, layout
-            stored.tile[i] = getattr(tile, "_make", tuple)(fields)  # Named since Pillow 11
+            stored.tile[i] = tile._make(fields)
         return np.array(_upright(stored))
 
 

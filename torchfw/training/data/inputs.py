@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfw.training.config.schema import CUSTOM, OWN_MODELS, ModelConfig
+from torchfw.training.data.custom import DatasetImages
 from torchfw.training.data.splits import Data, Split
 from torchfw.training.errors import UserError
 
@@ -30,7 +31,10 @@ class Inputs(Data):
             self.normalize_by([255 * x for x in model.mean], [255 * x for x in model.std])
 
     def restore(self, description: dict[str, Any]) -> None:
-        """Normalise as the run did that stored this description."""
+        """Normalise as the run did that stored this description, and correct its class names."""
+        store, stored = self.train.images, description["classes"]
+        if isinstance(store, DatasetImages) and stored == store.listed_classes(len(self.classes)):
+            description["classes"] = self.classes
         if "measured" in description:
             self.normalize_by(description["mean"], description["std"])
 

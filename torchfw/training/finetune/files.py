@@ -1,14 +1,13 @@
 """Tensors from a file that any program may have saved. No code in it is run."""
 
 import re
-import zipfile
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchfw.training.errors import UserError
+from torchfw.training.storage.disk import load_tensors
 
 _NESTS = ("state_dict", "model", "model_state_dict", "model_state", "net")
 # DistributedDataParallel and torch.compile add these, the latter at any depth.
@@ -36,11 +35,7 @@ def read_safetensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
 
 def read_torch(path: Path) -> Any:
     try:
-        if zipfile.is_zipfile(path):  # torch.load does not look at the checksums.
-            with zipfile.ZipFile(path) as archive:
-                if archive.testzip() is not None:
-                    raise zipfile.BadZipFile
-        return torch.load(path, map_location="cpu", weights_only=True)
+        return load_tensors(path)
     except (PermissionError, MemoryError):
         raise
     except Exception as error:  # Damage surfaces as almost any kind.

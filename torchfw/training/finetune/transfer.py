@@ -7,6 +7,7 @@ from torchfw.training.errors import UserError
 from torchfw.training.finetune.published import AUXILIARY
 from torchfw.training.finetune.source import Source
 from torchfw.training.models.roles import layers_in_order
+from torchfw.training.models.state import load_weights, non_finite
 
 State = dict[str, Tensor]
 
@@ -34,6 +35,7 @@ def transfer(
     has_head = any(name in state for name in in_head)
     # Files from before torch counted a batch norm's batches lack the counts, which nothing uses.
     optional = [name for name in own if name.endswith(".num_batches_tracked")]
+    optional += _tied_to(state, own)
     state = {name: own[name] for name in optional + ([] if has_head else in_head)} | state
     _require_fit(state, own, in_head)
 
@@ -60,9 +62,22 @@ def transfer(
 
     if broken := [name for name, tensor in state.items() if not _is_usable(tensor, own[name])]:
         raise UserError(f"NaN, inf or no plain real numbers in {_some(broken)}")
-    own.update(state)  # `own` carries the layers' format versions, which some insist on.
-    model.load_state_dict(own)
+    load_weights(model, state)
     return reason is not None, notes
+
+
+def _tied_to(state: State, own: State) -> list[str]:
+    """The model's tensors that lie within one that is loaded. safetensors stores only that one."""
+
+    def span(tensor: Tensor) -> tuple[int, int]:
+        last = sum(
+            (size - 1) * step for size, step in zip(tensor.shape, tensor.stride(), strict=True)
+        )
+        return tensor.data_ptr(), tensor.data_ptr() + last * tensor.element_size()
+
+    loaded = [span(own[name]) for name in own if name in state]
+    absent = {name: span(tensor) for name, tensor in own.items() if name not in state}
+    return [n for n, (a, b) in absent.items() if any(c <= a and b <= d for c, d in loaded)]
 
 
 def _require_fit(state: State, own: State, in_head: list[str]) -> None:
@@ -91,7 +106,7 @@ def _is_usable(tensor: Tensor, target: Tensor) -> bool:
         return False
     if tensor.is_complex() or (target.is_floating_point() and not tensor.is_floating_point()):
         return False
-    return bool(tensor.to(target.dtype).isfinite().all())
+    return set(non_finite({"": tensor.to(target.dtype)})) <= set(non_finite({"": target}))
 
 
 def _some(names: list[str], most: int = 5) -> str:

@@ -1,6 +1,8 @@
 """`model.name: custom`: the user's own network, tried once before anything depends on it."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -38,7 +40,40 @@ def build_custom(
     logits = outputs["train"].float()
     if logits.min() >= 0 and logits.sum(1).allclose(torch.ones(2)):
         warnings.warn(f"{source}: the network must return logits; drop its softmax", stacklevel=1)
-    return model
+    with seeded(0):
+        is_random, takes_one = _is_random(model, images), _takes_one(model, images[:1], classes)
+    if is_random:
+        warnings.warn(
+            f"{source}: in eval mode the network gives other outputs for the same images, so its "
+            "scores and predictions will vary; pass training=self.training to F.dropout, and "
+            "dropout_p=0 to attention outside training",
+            stacklevel=1,
+        )
+    if not takes_one:
+        model.forward = partial(_never_alone, model.forward)
+    return model.train()
+
+
+@torch.no_grad()
+def _is_random(model: nn.Module, images: Tensor) -> bool:
+    before = torch.get_rng_state()
+    first = model.eval()(images)
+    # A slight dropout may change nothing in one try.
+    tries = 1 if torch.get_rng_state().equal(before) else 16
+    return not all(model(images).allclose(first, atol=1e-6, equal_nan=True) for _ in range(tries))
+
+
+@torch.no_grad()
+def _takes_one(model: nn.Module, image: Tensor, classes: int) -> bool:
+    try:
+        return model.eval()(image).shape == (1, classes)
+    except Exception:  # Whatever the layer raises that finds a dimension missing
+        return False
+
+
+def _never_alone(forward: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
+    """For a network whose `squeeze()` drops the batch's dimension too, when there is one image."""
+    return forward(images.repeat(2, 1, 1, 1))[:1] if images.shape[0] == 1 else forward(images)
 
 
 def _contiguous(_: nn.Module, inputs: tuple[Tensor]) -> Tensor:

@@ -22,10 +22,12 @@ from torchfw.training.custom.code import Code
 from torchfw.training.data.splits import stored_side
 from torchfw.training.errors import CodeError
 from torchfw.training.models.build import build_model
+from torchfw.training.models.state import first_fault, load_weights, non_finite
 
 # The other keys of a config's `model` say how training began, which a finished model forgets.
 _ARCHITECTURE = ("name", "channels", "hidden", "blocks", "options", "architecture")
-_Side = Annotated[int, Field(gt=0, le=4096)]
+MAX_SIDE = 4096  # A file could otherwise ask for any amount of memory.
+_Side = Annotated[int, Field(gt=0, le=MAX_SIDE)]
 
 
 class Description(BaseModel):
@@ -83,10 +85,10 @@ class Description(BaseModel):
             code.warn_if_changed(self.code_digest, "the model was trained")
             require_same_network(network, state, code)
         _require_fit(network, state)
-        network.load_state_dict(state)
-        for name, tensor in network.state_dict().items():
-            if not tensor.isfinite().all():
-                raise ValueError(f"{name} holds NaN or inf")
+        as_built = non_finite(network.state_dict())
+        load_weights(network, state)
+        if fault := first_fault(network, as_built):
+            raise ValueError(f"{fault[0]} holds NaN or inf")
         return network.eval()
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from torchfw.training.config.schema import Config
 from torchfw.training.data.splits import Data
 from torchfw.training.run.gap import is_exact
+from torchfw.training.run.reach import WITHOUT_NORM
 
 Summary = dict[str, Any]
 
@@ -66,7 +67,10 @@ def _set(entry: dict[str, Any]) -> str:
     if binding := [name for name, ratio in ratios.items() if ratio["end"] >= BINDING]:
         which = "all of them" if len(binding) == len(ratios) > 1 else _some(binding)
         return f"{subject} was binding: {which} ended at its boundary."
-    reach = f"at most {100 * peak:.3g}% of the radius"
+    whole = "the way from its centre" if entry["type"] in WITHOUT_NORM else "the radius"
+    reach = f"at most {100 * peak:.3g}% of {whole}"
+    if entry["type"] == "simplex":
+        return f"{subject} fixed the weights' sum; none of them ended near zero ({reach})."
     if entry["step_rule"] == "vertex" and peak < BINDING:
         return (
             f"{subject} gave the weights their form. It is roomy, as intended (they used {reach})."
@@ -119,7 +123,9 @@ def _remedy(summary: Summary, config: Config, chance: float) -> str:
             "training ones, or train for longer on more images."
         )
     if any((ratio["start"] or 0) >= BINDING for ratio in ratios):
-        return "The set is probably too tight: raise the radius or scale of optimizer.constraint."
+        has_bounds = all(entry["type"] in ("box", "polytope") for entry in summary["sets"])
+        change = "widen the bounds" if has_bounds else "raise the radius or scale"
+        return f"The set is probably too tight: {change} of optimizer.constraint."
     if any(ratio["peak"] >= NEAR for ratio in ratios):
         return "The weights grew fast, so the steps are probably too long: lower optimizer.lr."
     if summary.get("zero_share", 0) > 0.99:

@@ -14,6 +14,7 @@ from torchfw.training.config.schema import USERS_DATA
 from torchfw.training.run.closing import closing_lines, figure
 from torchfw.training.run.trainer import Trainer
 from torchfw.training.storage.disk import shell_word
+from torchfw.training.tables import printable
 
 _EPOCH_LINE = {
     "epoch/loss": "loss {:.4f}",
@@ -29,8 +30,13 @@ class Console:
         self.trainer = trainer
         self.silent = trainer.world.rank != 0
 
-    def say(self, line: str) -> None:
+    def say(self, line: str, wrap: bool = False) -> None:
         if not self.silent:
+            line = printable(line)
+            # Only on a terminal: in a log, a sentence on one line is easier to search for.
+            if wrap and sys.stdout.isatty():
+                width = min(shutil.get_terminal_size().columns, 100)
+                line = textwrap.fill(line, width, subsequent_indent="  ")
             tqdm.write(line)
             sys.stdout.flush()
 
@@ -95,11 +101,7 @@ class Console:
     def closing(self, folder: Path, summary: dict[str, Any]) -> None:
         self.say("")
         for line in closing_lines(summary, self.trainer.config, self.trainer.data):
-            # Only on a terminal: in a log, a sentence on one line is easier to search for.
-            width = min(shutil.get_terminal_size().columns, 100)
-            self.say(
-                textwrap.fill(line, width, subsequent_indent="  ") if sys.stdout.isatty() else line
-            )
+            self.say(line, wrap=True)
         where = (
             " (the gap is under Custom Scalars)"
             if "start_gap_low" in summary and self.trainer.gap_images

@@ -41,9 +41,11 @@ def _sets(trainer: Trainer) -> Iterator[dict[str, Any]]:
     optimizer, progress = trainer.optimizer, trainer.progress
     if not trainer.is_constrained:
         return
+    reach = trainer.reach.measure()
     for group, stats in zip(optimizer.param_groups, optimizer.stats(), strict=True):
         if group["constraint"]:
             last = {name: entry["norm_ratio"] for name, entry in stats["tensors"].items()}
+            last = {name: reach.get(name, ratio) for name, ratio in last.items()}
             ratios = {
                 name: {
                     "start": progress.start_ratios.get(name),

@@ -15,6 +15,7 @@ from torchfw.training.custom.code import Code, require
 from torchfw.training.data.splits import Data, stored_side
 from torchfw.training.errors import UserError
 from torchfw.training.models.build import build_model
+from torchfw.training.models.description import MAX_SIDE
 from torchfw.training.models.freezing import is_frozen, live_batch_norms
 from torchfw.training.world import World, total_memory
 
@@ -22,6 +23,7 @@ from torchfw.training.world import World, total_memory
 def check_settings(config: Config) -> None:
     """What the config shows by itself."""
     data, train = config.data, config.train
+    _check_side(data.image_size or 0)
     if data.name not in USERS_DATA or data.image_size:  # If not, the weights or images decide.
         _check_crop(data.crop, stored_side(data))
     if train.warmup_epochs > train.epochs:
@@ -42,6 +44,14 @@ def check_code(configs: list[Config], code: Code | None) -> None:
         )
 
 
+def _check_side(side: int) -> None:
+    if side > MAX_SIDE:
+        raise UserError(
+            f"data.image_size: a model for {side}×{side} images could not be loaded again; "
+            f"set it to {MAX_SIDE} or less"
+        )
+
+
 def _check_crop(crop: int, side: int) -> None:
     if crop >= side:
         raise UserError(
@@ -53,6 +63,7 @@ def _check_crop(crop: int, side: int) -> None:
 def check_fit(config: Config, world: World, code: Code | None, data: Data) -> None:
     """What shows once the images are counted, before any of a folder's is decoded."""
     if config.data.name == CUSTOM:
+        _check_side(data.shape[1])
         _check_crop(config.data.crop, data.shape[1])
     batch = min(config.data.batch_size, len(data.train))
     share = batch // world.size

@@ -25,6 +25,7 @@ from torchfw.training.errors import DeadEnd, UserError
 from torchfw.training.models.build import build_model
 from torchfw.training.models.description import require_same_network
 from torchfw.training.models.freezing import set_training_mode
+from torchfw.training.models.state import first_fault, load_weights, non_finite
 from torchfw.training.optimizers.build import add_l1_penalty, build_optimizer, l1_penalty, lr_factor
 from torchfw.training.optimizers.gradual_pruning import GradualPruner
 from torchfw.training.optimizers.sparsify import Sparsifier
@@ -32,6 +33,7 @@ from torchfw.training.run.gap import GapMeter
 from torchfw.training.run.measure import evaluate, gradients
 from torchfw.training.run.preflight import check_fit, check_settings
 from torchfw.training.run.progress import Progress
+from torchfw.training.run.reach import Reach
 from torchfw.training.storage.logs import Logs
 from torchfw.training.world import World
 
@@ -59,6 +61,7 @@ class Trainer:
 
         torch.manual_seed(config.seed)
         self.model = build_model(config.model, data.shape, len(data.classes), code).to(world.device)
+        self._as_built = non_finite(self.model.state_dict())
         self.weights = list(self.model.parameters())
         self.optimizer = build_optimizer(config.optimizer, self.model)
         self.base_lrs = [group["lr"] for group in self.optimizer.param_groups]
@@ -73,6 +76,7 @@ class Trainer:
         sets = (group.get("constraint") for group in self.optimizer.param_groups)
         self.set_types = {one["type"] for one in sets if one}
         self.is_constrained = bool(self.set_types)
+        self.reach = Reach(self.optimizer)
         self.gap = GapMeter(self.model, self.optimizer, self._penalty, data, world)
         has_gap = self.is_constrained and config.train.gap_samples != 0
         self.gap_images = self.gap.images(config.train.gap_samples) if has_gap else 0
@@ -183,7 +187,7 @@ class Trainer:
             self._require_finite(tag, value)
         if self.logs:
             log_optimizer(self.logs, self.optimizer, progress.step, histograms=ends_epoch)
-            progress.note_ratios(self.logs.by_layer("norm_ratio"))
+            progress.note_ratios(self.logs.by_layer("norm_ratio") | self.reach.measure())
             epoch = progress.step / len(self.batches)
             progress.latest |= self.logs.commit(progress.step, epoch, scalars)
         if ends_epoch:
@@ -194,7 +198,7 @@ class Trainer:
     def _measure_start(self) -> None:
         tensors = [pair for group in self.optimizer.stats() for pair in group["tensors"].items()]
         ratios = {name: t["norm_ratio"] for name, t in tensors if t["norm_ratio"] is not None}
-        self.progress.note_ratios(ratios)
+        self.progress.note_ratios(ratios | self.reach.measure())
         # The gap of weights outside their set means nothing.
         if all(ratio < 1.001 for ratio in ratios.values()):
             self._measure_start_gap()
@@ -233,9 +237,8 @@ class Trainer:
     def check_health(self) -> None:
         """Raise unless the present state is worth saving."""
         self._require_finite("the loss", self.progress.window[0].item())
-        for name, tensor in self.model.state_dict().items():
-            if tensor.is_floating_point() and tensor.numel():
-                self._require_finite(name, tensor.abs().max().item())
+        if fault := first_fault(self.model, self._as_built):
+            self._require_finite(fault[0], float(fault[1]))
 
     def _require_finite(self, what: str, value: float) -> None:
         if not math.isfinite(value):
@@ -292,4 +295,4 @@ class Trainer:
                 )
         if self.code and self.config.model.name == CUSTOM:
             require_same_network(self.model, state["model"], self.code)
-        self.model.load_state_dict(state["model"])
+        load_weights(self.model, state["model"])

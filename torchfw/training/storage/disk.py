@@ -126,6 +126,17 @@ def write_tensors(path: Path, state: dict[str, Any]) -> None:
     write_file(path, buffer.getvalue())
 
 
+def load_tensors(path: Path) -> Any:
+    """What torch.save wrote, with no code run. Damage raises almost any kind of exception."""
+    if zipfile.is_zipfile(path):  # torch.load does not look at the checksums.
+        with zipfile.ZipFile(path) as archive:
+            # Under torch.serialization.set_crc32_options(False), all entries get the same one.
+            has_checksums = len({entry.CRC for entry in archive.infolist()}) > 1
+            if has_checksums and archive.testzip() is not None:
+                raise zipfile.BadZipFile
+    return torch.load(path, map_location="cpu", weights_only=True)
+
+
 def _on_cpu(value: Any) -> Any:
     """Saved like this, what was trained on a GPU opens on a machine that has none."""
     if isinstance(value, dict):
@@ -151,10 +162,7 @@ def load_checkpoint(folder: Path) -> dict[str, Any] | None:
         return None
     path = present[0]
     try:
-        with zipfile.ZipFile(path) as archive:  # torch.load does not look at the checksums.
-            if archive.testzip() is not None:
-                raise zipfile.BadZipFile
-        state = torch.load(path, map_location="cpu", weights_only=True)
+        state = load_tensors(path)
     except PermissionError:
         raise
     except Exception:  # Damage surfaces as almost any kind.
@@ -173,4 +181,14 @@ def load_checkpoint(folder: Path) -> dict[str, Any] | None:
 def shell_word(path: Path | str) -> str:
     """A path as it must be typed in a command."""
     text = os.path.join(".", path) if str(path).startswith("-") else str(path)
-    return subprocess.list2cmdline([text]) if os.name == "nt" else shlex.quote(text)
+    if os.name == "nt":
+        return subprocess.list2cmdline([text])
+    if text.isprintable():
+        return shlex.quote(text)
+    # bash and zsh read these escapes, so the command holds no control character and still works.
+    plain = (c if c.isprintable() and c not in "\\'" else _escaped(c) for c in text)
+    return f"$'{''.join(plain)}'"
+
+
+def _escaped(character: str) -> str:
+    return "".join(f"\\x{byte:02x}" for byte in os.fsencode(character))

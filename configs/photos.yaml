@@ -4,4 +4,8 @@ seed: 0
 data: {name: folder, root: photos, image_size: 128, batch_size: 32, flip: true}
 model: {name: timm/resnet18.a1_in1k}
 train: {epochs: 5, schedule: cosine}
-optimizer: {name: adamw, lr: 0.002}
+optimizer:
+  name: adamw
+  lr: auto   # 0.002 for a network with batch norm, and far less for a transformer
+  groups:
+    - {match: "is:head", lr: 0.002}

@@ -11,6 +11,7 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
+    WrapValidator,
     model_serializer,
     model_validator,
 )
@@ -18,6 +19,8 @@ from pydantic import (
 from torchfw.constraints import as_constraint
 from torchfw.spelling import did_you_mean
 from torchfw.training.config.document import DECIMAL_COMMA, Document
+
+AUTO = "auto"  # A value that a run chooses when it starts, and then records
 
 
 def choose(value: Any, choices: Iterable[str]) -> str:
@@ -69,6 +72,7 @@ def _constraint(value: Any) -> dict[str, Any] | None:
 _number = BeforeValidator(_numbers)
 listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 or_null = BeforeValidator(lambda value: None if value == [] else value)
+or_auto = WrapValidator(lambda value, check: AUTO if str(value).lower() == AUTO else check(value))
 or_empty = BeforeValidator(lambda value: [] if value is None else value)
 l2_if_untyped = BeforeValidator(lambda v: {"type": "l2"} | v if isinstance(v, dict) else v)
 

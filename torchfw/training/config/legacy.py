@@ -11,7 +11,7 @@ from torchfw.training.config.document import Document
 KEY = "data.legacy"
 # What a release did before it had these keys.
 _IMPLIED = {KEY: True} | dict.fromkeys(("model.weights", "model.freeze", "model.mean", "model.std"))
-_IMPLIED |= {"optimizer.gradual_pruning": None, "optimizer.base": "sgd"}
+_IMPLIED |= {"optimizer.gradual_pruning": None, "optimizer.base": "sgd", "model.refit": False}
 
 # Every config that torchfw saves spells these out, which no person would.
 _ALWAYS_SAVED = {

@@ -9,11 +9,19 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import yaml
-from pydantic import BeforeValidator, Field, field_validator, model_serializer, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from torchfw.step_rules import REMEMBERING, RULES
 from torchfw.training.config.document import Document, read_document
 from torchfw.training.config.fields import (
+    AUTO,
     Amount,
     Count,
     Level,
@@ -27,6 +35,7 @@ from torchfw.training.config.fields import (
     l2_if_untyped,
     listed,
     one_of,
+    or_auto,
     or_empty,
     or_null,
     validate,
@@ -39,7 +48,6 @@ from torchfw.training.errors import UserError, check_version
 VERSION = 1
 OWN_MODELS = ("linear", "mlp", "cnn", "resnet")
 CUSTOM = "custom"  # The name of a model or data set that the user's code builds
-AUTO = "auto"  # The name of whichever network `model.weights` belong to
 USERS_DATA = ("folder", CUSTOM)
 FOLDER_IMAGE_SIZE = 64
 # These say where and how a run is carried out, not which run it is.
@@ -125,6 +133,7 @@ class ModelConfig(Section):
     architecture: str | None = None  # of a pretrained network; a run records it when it starts
     init_scale: Positive = 1.0
     weights: Annotated[str, Field(min_length=1)] | None = None
+    refit: bool = False
     freeze: Annotated[Annotated[list[str], listed] | None, or_null] = None
     mean: Annotated[list[Level], listed] | None = None
     std: Annotated[list[Annotated[Level, Field(gt=0)]], listed] | None = None
@@ -209,7 +218,7 @@ class GradualPruningConfig(Section):
 class OptimizerConfig(Section):
     name: Annotated[str, one_of("sfw", "sgd", "adamw", "muon", "projected_sgd")] = "sfw"
     base: Annotated[str, one_of("sgd", "adamw", "muon")] = "sgd"
-    lr: Amount = 0.05
+    lr: Annotated[Amount, or_auto, PlainSerializer(lambda lr: lr)] = 0.05
     momentum: Share = 0.9
     nesterov: bool = False
     weight_decay: Amount = 0.0

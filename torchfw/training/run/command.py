@@ -1,6 +1,7 @@
 """`torchfw train`: a trainer joined to its folder, to the terminal and to signals."""
 
 import signal
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -11,9 +12,11 @@ from torchfw.training.config.legacy import was_saved_by_torchfw
 from torchfw.training.config.schema import Config, load_config, require_same
 from torchfw.training.custom.code import Code, blame
 from torchfw.training.errors import DeadEnd, Interrupted, UserError
+from torchfw.training.finetune.refit import IMAGES, refit_in_place, sets_to_refit
 from torchfw.training.finetune.source import read_source
 from torchfw.training.finetune.start import as_begun, completed, start_from
 from torchfw.training.run.console import Console
+from torchfw.training.run.measure import evaluate
 from torchfw.training.run.outcome import summarise
 from torchfw.training.run.preflight import check_code
 from torchfw.training.run.trainer import Trainer
@@ -61,6 +64,7 @@ def train(
     preflight = not (begun or (in_sweep and config.data.legacy))
     # First, so that a faulty setup leaves no folder.
     trainer, notes = _set_up(config, world, begun, preflight, code)
+    sets = [] if begun else sets_to_refit(trainer.config, trainer.model)
     console = Console(trainer)
     folder = out if isinstance(out, Path) else world.on_first(out)
     with ExitStack() as stack:
@@ -72,6 +76,9 @@ def train(
             if checkpoint:
                 trainer.load_state_dict(checkpoint)
             console.opening(folder, resume, notes)
+            if sets:
+                with _advice(folder, trainer), blame(code):
+                    _refit(trainer, sets, console)
             stoppable = on_stop_signal(lambda number: _ask_to_stop(trainer, number))
             with _advice(folder, trainer), blame(code), stoppable, console.progress_bar():
                 world.on_first(lambda: _start_logs(trainer, folder, checkpoint, in_sweep))
@@ -92,6 +99,19 @@ def _set_up(
         config = completed(config, source)
     trainer = Trainer(config, world, preflight, code)
     return trainer, start_from(source, config, trainer.model, trainer.data) if source else []
+
+
+def _refit(trainer: Trainer, sets: list[tuple[list[str], dict]], console: Console) -> None:
+    model, data, world = trainer.model, trainer.data, trainer.world
+    before = evaluate(model, data, data.val, world) if len(data.val) else None
+    started = time.perf_counter()
+    refit_in_place(model, sets, data, world)
+    seconds = time.perf_counter() - started
+    line = f"Refitted on {min(IMAGES, len(data.train)):,} training images in {seconds:.1f} s"
+    if before:
+        after = evaluate(model, data, data.val, world)
+        line += f"; validation accuracy went from {before[1]:.2%} to {after[1]:.2%}"
+    console.say(line)
 
 
 def _fit(trainer: Trainer, folder: Path, console: Console) -> None:

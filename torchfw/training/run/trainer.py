@@ -22,6 +22,7 @@ from torchfw.training.custom.code import Code, blame
 from torchfw.training.data.inputs import Inputs
 from torchfw.training.data.splits import derive_seed
 from torchfw.training.errors import DeadEnd, UserError
+from torchfw.training.finetune.rate import with_rate
 from torchfw.training.models.build import build_model
 from torchfw.training.models.description import require_same_network
 from torchfw.training.models.freezing import set_training_mode
@@ -63,6 +64,7 @@ class Trainer:
         self.model = build_model(config.model, data.shape, len(data.classes), code).to(world.device)
         self._as_built = non_finite(self.model.state_dict())
         self.weights = list(self.model.parameters())
+        self.config = config = with_rate(config, self.model)
         self.optimizer = build_optimizer(config.optimizer, self.model)
         self.base_lrs = [group["lr"] for group in self.optimizer.param_groups]
         self.sparsifier = None

@@ -124,6 +124,14 @@ def test_a_long_label_falls_back_on_its_optimizer_and_set_only_if_no_other_has_t
     assert "sfw k_sparse(fraction=0.1)" not in ternary
 
 
+def test_a_label_names_the_sets_that_held_a_tensor(cli, tiny):
+    groups = 'optimizer.groups=[{match: ["conv*", "norm*", "fc*", "head*"], constraint: linf}]'
+    cli("train", tiny, "train.epochs=1", "train.gap_samples=0", groups, "--out", "run")
+    cli("report", "run")
+    (row,) = csv.DictReader(Path("run/report/report.csv").read_text().splitlines())
+    assert row["setting"] == "sfw linf"
+
+
 def test_a_report_of_many_long_settings_stays_readable(cli, tiny):
     cli("train", tiny, "train.gap_samples=0", "--out", "first")
     for i in range(45):

@@ -15,9 +15,9 @@ from ...vectors.numerics import nonzero, working_dtype
 from .problem import Problem, inverse
 
 ROUNDS, RAMP = 20, 14
-DAMPING = 0.1  # the pull towards the old weights, which decides what the batches leave open
-PENALTY = {0: 1.0}
-RIGID = {0: 1.0}
+DAMPING = 0.03  # the pull towards the old weights, which decides what the batches leave open
+PENALTY = {0: 0.6}
+RIGID = {0: 0.5, 12: 1.5}
 LAMP = True
 
 

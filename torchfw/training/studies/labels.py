@@ -1,32 +1,35 @@
 """Names for the settings in a table or a legend, made of what tells them apart."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from torchfw.training.config.schema import Config, describe
 
 MAX_LENGTH = 60
 _NAMED = ("data.name", "model.name", "optimizer.name", "optimizer.constraint")
+Row = dict[str, Any]  # a config as it is `shown`
+# For each config, the types of the sets that held a tensor, where its run has recorded them
+SetTypes = Sequence[Collection[str] | None] | None
 
 
-def differing_keys(configs: Sequence[Config]) -> list[str]:
-    """The keys that have more than one value among the configs to which they apply."""
+def differing_keys(rows: Sequence[Row]) -> list[str]:
+    """The keys that have more than one value among the rows to which they apply."""
     values: dict[str, set[str]] = {}
-    for config in configs:
-        for key, value in config.recipe().items():
+    for row in rows:
+        for key, value in row.items():
             values.setdefault(key, set()).add(describe(value))
     return [key for key, seen in values.items() if len(seen) > 1]
 
 
-def labels(configs: Sequence[Config]) -> list[str]:
+def labels(configs: Sequence[Config], set_types: SetTypes = None) -> list[str]:
     """For each config: the optimizer, its set, and every setting in which the configs differ."""
-    return [" ".join(row.values()) for row in _words(configs)]
+    return [" ".join(row.values()) for row in _words(configs, set_types)]
 
 
-def short_labels(configs: Sequence[Config]) -> list[str]:
+def short_labels(configs: Sequence[Config], set_types: SetTypes = None) -> list[str]:
     """Distinct labels of at most MAX_LENGTH characters."""
-    rows = _words(configs)
+    rows = _words(configs, set_types)
     texts = [" ".join(row.values()) for row in rows]
     if any(len(text) > MAX_LENGTH for text in texts):
         # What most of them share tells the least.
@@ -54,8 +57,9 @@ def _cut(text: str, ending: str) -> str:
     return (f"{text[:half]}…{text[-half:]}" if len(text) > 2 * half + 1 else text) + ending
 
 
-def _words(configs: Sequence[Config]) -> list[dict[str, str]]:
-    varying = differing_keys(configs)
+def _words(configs: Sequence[Config], set_types: SetTypes) -> list[dict[str, str]]:
+    rows = list(map(Config.shown, configs, set_types or [None] * len(configs)))
+    varying = differing_keys(rows)
     keys = [key for key in _NAMED if key in varying or key.startswith("optimizer.")]
     keys += [key for key in varying if key not in _NAMED]
 
@@ -63,5 +67,4 @@ def _words(configs: Sequence[Config]) -> list[dict[str, str]]:
         is_name = key in _NAMED and value is not None
         return describe(value) if is_name else f"{key.partition('.')[2]}={describe(value)}"
 
-    rows = map(Config.recipe, configs)
     return [{key: word(key, row[key]) for key in keys if key in row} for row in rows]

@@ -67,6 +67,14 @@ class Run:
         summary = read_summary(folder)
         return cls(folder, load_config(folder / CONFIG), summary, read_pruned(folder))
 
+    @property
+    def set_types(self) -> list[str] | None:
+        """Of the sets that held a tensor. Old runs do not say."""
+        sets = self.summary.get("sets")
+        if not (isinstance(sets, list) and all(isinstance(entry, dict) for entry in sets)):
+            return None
+        return [str(entry.get("type")) for entry in sets]
+
     def pruned_accuracy(self, method: str, sparsity: float, split: str) -> float | None:
         rows = (r for r in self.pruned if (r["method"], r["sparsity"]) == (method, sparsity))
         return next((row[f"{split}_accuracy"] for row in rows if f"{split}_accuracy" in row), None)
@@ -109,9 +117,9 @@ def find_settings(folders: Sequence[Path]) -> list[Setting]:
     runs = [list(seeds.values()) for seeds in groups.values()]
     if not runs:
         raise UserError(f"no finished runs in {', '.join(map(str, folders))}")
-    described = zip(labels([group[0].config for group in runs]), runs, strict=True)
+    described = zip(labels([g[0].config for g in runs], [g[0].set_types for g in runs]), runs, strict=True)
     rows = sorted(described, key=lambda row: _numbers_in_order(row[0]))
-    names = short_labels([group[0].config for _, group in rows])
+    names = short_labels([g[0].config for _, g in rows], [g[0].set_types for _, g in rows])
     return [Setting(name, group, whole) for name, (whole, group) in zip(names, rows, strict=True)]
 
 

@@ -109,7 +109,7 @@ def _open(folder: Path, base: Config, trials: list[Trial], code: Code | None) ->
     for stale in list(folder.glob(EVENTS)):
         stale.unlink()
     events = Events(folder)
-    events.add(hyperparameter_columns(first=differing_keys([trial.config for trial in trials])))
+    events.add(hyperparameter_columns(first=differing_keys([t.config.recipe() for t in trials])))
     events.flush()
     return record
 

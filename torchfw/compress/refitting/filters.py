@@ -10,7 +10,6 @@ from ..dead_filters import silence
 from .problem import Problem, inverse
 
 ROUNDS = 32  # Of two channels that repeat each other, both look cheap until one has gone.
-DAMPING = 0.01
 
 
 def why_not_removable(channels: Channels) -> str | None:
@@ -23,7 +22,7 @@ def why_not_removable(channels: Channels) -> str | None:
 
 def drop_channels(model: nn.Module, channels: Channels, readers: list[Problem], keep: int) -> None:
     """Zero all but `keep` filters of the channels' writer, and refit the readers to the rest."""
-    fits = [_Reader(problem, len(channels.dead)) for problem in readers]
+    fits = [_Reader(problem, len(channels.dead), keep) for problem in readers]
     gone = torch.zeros_like(channels.dead)
     count = max(len(gone) - keep, int(channels.dead.sum()))
     for index in range(1, ROUNDS + 1):
@@ -43,12 +42,13 @@ def drop_channels(model: nn.Module, channels: Channels, readers: list[Problem], 
 class _Reader:
     """A layer's least-squares weights, updated as it loses inputs (Optimal Brain Surgeon)."""
 
-    def __init__(self, problem: Problem, channels: int) -> None:
+    def __init__(self, problem: Problem, channels: int, keep: int) -> None:
+        damping = problem.damping(keep / channels)
         spreads, gains = problem.spreads(), problem.gains()
         gram = problem.gram / spreads / spreads.mT
-        gram.diagonal(dim1=1, dim2=2).add_(DAMPING)
+        gram.diagonal(dim1=1, dim2=2).add_(damping)
         self.units, self.inverse = gains * spreads, inverse(gram)
-        pull = problem.cross * (gains / spreads) + DAMPING * problem.weights * self.units
+        pull = problem.cross * (gains / spreads) + damping * problem.weights * self.units
         self.live = problem.weights.any(2).any(0)[:, None]  # Its own removed filters stay removed.
         self.x = pull @ self.inverse * self.live
         self.run = len(gram) * gram.shape[1] // channels  # inputs for each channel

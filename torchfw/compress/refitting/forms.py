@@ -15,7 +15,6 @@ from ...vectors.numerics import nonzero, working_dtype
 from .problem import Problem, inverse
 
 ROUNDS, RAMP = 20, 14
-DAMPING = 0.03  # the pull towards the old weights, which decides what the batches leave open
 PENALTY = {0: 0.6}
 RIGID = {0: 0.5, 12: 1.5}
 LAMP = True
@@ -123,7 +122,8 @@ def fit(problem: Problem, form: Form) -> Tensor:
     gram = problem.gram[:, live[:, None], live].div_(spreads).div_(spreads.mT)
     units = gains * spreads
     x = weights[..., live] * units
-    pull = problem.cross[..., live] * (gains / spreads) + DAMPING * x
+    damping = problem.damping(share)
+    pull = problem.cross[..., live] * (gains / spreads) + damping * x
 
     def whole(part: Tensor) -> Tensor:
         return site.tensor(torch.zeros_like(weights).index_copy_(2, live, part).mul_(present))
@@ -134,7 +134,7 @@ def fit(problem: Problem, form: Form) -> Tensor:
         return site.matrices(form.nearest(whole(part / units)))[..., live] * units
 
     z, u, penalty, penalties = x, torch.zeros_like(x), 0.0, PENALTY if free else RIGID
-    gram.diagonal(dim1=1, dim2=2).add_(DAMPING)
+    gram.diagonal(dim1=1, dim2=2).add_(damping)
     for index in range(ROUNDS):
         if index in penalties:
             u *= penalty / penalties[index]

@@ -19,7 +19,7 @@ _ROWS_AN_INPUT, _FEWEST_ROWS = 8, 8192  # A layer's rows beyond these are sample
 _FEWEST_SAMPLES = 128  # and they come from at least this many images
 _FLOOR = 1e-3  # of the inputs' mean variance: an input that was idle here may not always be
 _STRIP = 384  # rows of a Gram matrix that are computed at a time
-RESTORE, GAIN = 1.0, True
+RESTORE, GAIN, SHRINK = 1.0, True, 0.25
 
 
 class Problem:
@@ -66,6 +66,10 @@ class Problem:
         """The size of each input, which is never zero."""
         squares = self.gram.diagonal(dim1=1, dim2=2)[:, None]
         return nonzero(squares + _FLOOR * squares.mean()).sqrt()
+
+    def damping(self, share: float) -> float:
+        """The pull towards the old weights. It grows with the weights to fit for each row seen."""
+        return min(1.0, 0.02 + SHRINK * share * self.gram.shape[1] / max(self.count, 1))
 
     def gains(self) -> Tensor:
         """How much an error in each filter's output counts, once batch norm has scaled it."""

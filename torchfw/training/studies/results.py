@@ -117,7 +117,9 @@ def find_settings(folders: Sequence[Path]) -> list[Setting]:
     runs = [list(seeds.values()) for seeds in groups.values()]
     if not runs:
         raise UserError(f"no finished runs in {', '.join(map(str, folders))}")
-    described = zip(labels([g[0].config for g in runs], [g[0].set_types for g in runs]), runs, strict=True)
+    described = zip(
+        labels([g[0].config for g in runs], [g[0].set_types for g in runs]), runs, strict=True
+    )
     rows = sorted(described, key=lambda row: _numbers_in_order(row[0]))
     names = short_labels([g[0].config for _, g in rows], [g[0].set_types for _, g in rows])
     return [Setting(name, group, whole) for name, (whole, group) in zip(names, rows, strict=True)]

@@ -135,9 +135,7 @@ def cost(name: str, side: str, count: str) -> None:
     torchfw.refit(model, zeros(0.9), images.split(32))
     wall, cpu = time.perf_counter() - start[0], time.process_time() - start[1]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    print(
-        f"{name}: {wall:.0f} s, {cpu:.0f} s of CPU, {peak:.1f} GB"
-    )
+    print(f"{name}: {wall:.0f} s, {cpu:.0f} s of CPU, {peak:.1f} GB")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from ..channels import Channels
 from ..dead_filters import silence
 from .problem import Problem, inverse
 
-ROUNDS = 32  # Of two channels that repeat each other, both look cheap until one has gone.
+_ROUNDS = 32  # Of two channels that repeat each other, both look cheap until one has gone.
 
 
 def why_not_removable(channels: Channels) -> str | None:
@@ -25,8 +25,8 @@ def drop_channels(model: nn.Module, channels: Channels, readers: list[Problem], 
     fits = [_Reader(problem, len(channels.dead), keep) for problem in readers]
     gone = torch.zeros_like(channels.dead)
     count = max(len(gone) - keep, int(channels.dead.sum()))
-    for index in range(1, ROUNDS + 1):
-        if more := math.ceil(count * index / ROUNDS) - int(gone.sum()):
+    for index in range(1, _ROUNDS + 1):
+        if more := math.ceil(count * index / _ROUNDS) - int(gone.sum()):
             costs = torch.stack([fit.costs(gone) for fit in fits]).sum(0)
             costs = costs.masked_fill(channels.dead, -math.inf).masked_fill(gone, math.inf)
             now = torch.zeros_like(gone).index_fill_(0, costs.argsort(stable=True)[:more], True)
@@ -44,11 +44,11 @@ class _Reader:
 
     def __init__(self, problem: Problem, channels: int, keep: int) -> None:
         damping = problem.damping(keep / channels)
-        spreads, gains = problem.spreads(), problem.gains()
+        self.units = spreads = problem.spreads()
         gram = problem.gram / spreads / spreads.mT
         gram.diagonal(dim1=1, dim2=2).add_(damping)
-        self.units, self.inverse = gains * spreads, inverse(gram)
-        pull = problem.cross * (gains / spreads) + damping * problem.weights * self.units
+        self.inverse = inverse(gram)
+        pull = problem.cross / spreads + damping * problem.weights * spreads
         self.live = problem.weights.any(2).any(0)[:, None]  # Its own removed filters stay removed.
         self.x = pull @ self.inverse * self.live
         self.run = len(gram) * gram.shape[1] // channels  # inputs for each channel

@@ -14,10 +14,9 @@ from ...constraints.sparse import KSupportBall
 from ...vectors.numerics import nonzero, working_dtype
 from .problem import Problem, inverse
 
-ROUNDS, RAMP = 20, 14
-PENALTY = {0: 0.6}
-RIGID = {0: 0.5, 12: 1.5}
-LAMP = True
+_ROUNDS, _RAMP = 20, 14  # The kept share falls along a cubic, and then the zeros stay put.
+# ADMM's ρ, from each of these rounds on. Signs need a rising one in order to settle.
+_PENALTIES, _RISING_PENALTIES = {0: 0.6}, {0: 0.5, 12: 1.5}
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,7 @@ def _allot(tensors: list[Tensor], count: int) -> list[int]:
     worth = []
     for tensor in tensors:
         squares = (tensor / nonzero(tensor.abs().max())).flatten().square().sort(descending=True)[0]
-        worth.append(squares / nonzero(squares.cumsum(0)) if LAMP else tensor.flatten())
+        worth.append(squares / nonzero(squares.cumsum(0)))
     sizes, whole = [len(part) for part in worth], torch.cat(worth)
     del worth
     kept = KSupportBall(k=count).nearest_multiple(whole)
@@ -115,15 +114,13 @@ def fit(problem: Problem, form: Form) -> Tensor:
         return form.nearest(site.weight)
 
     # In units where every input counts alike, the largest weights are the ones that matter most.
-    spreads, gains = problem.spreads(), problem.gains()
+    units, damping = problem.spreads()[..., live], problem.damping(share)
     if not free:
-        spreads, gains = spreads.square().mean().sqrt().expand_as(spreads), torch.ones_like(gains)
-    spreads = spreads[..., live]
-    gram = problem.gram[:, live[:, None], live].div_(spreads).div_(spreads.mT)
-    units = gains * spreads
+        units = units.square().mean().sqrt().expand_as(units)
+    gram = problem.gram[:, live[:, None], live].div_(units).div_(units.mT)
+    gram.diagonal(dim1=1, dim2=2).add_(damping)
     x = weights[..., live] * units
-    damping = problem.damping(share)
-    pull = problem.cross[..., live] * (gains / spreads) + damping * x
+    pull = problem.cross[..., live] / units + damping * x
 
     def whole(part: Tensor) -> Tensor:
         return site.tensor(torch.zeros_like(weights).index_copy_(2, live, part).mul_(present))
@@ -133,19 +130,18 @@ def fit(problem: Problem, form: Form) -> Tensor:
             return site.matrices(form.nearest(whole(part)))[..., live]
         return site.matrices(form.nearest(whole(part / units)))[..., live] * units
 
-    z, u, penalty, penalties = x, torch.zeros_like(x), 0.0, PENALTY if free else RIGID
-    gram.diagonal(dim1=1, dim2=2).add_(damping)
-    for index in range(ROUNDS):
+    z, u, penalty = x, torch.zeros_like(x), 0.0
+    penalties = _PENALTIES if free else _RISING_PENALTIES
+    for index in range(_ROUNDS):
         if index in penalties:
             u *= penalty / penalties[index]
             gram.diagonal(dim1=1, dim2=2).add_(penalties[index] - penalty)
             penalty, solver = penalties[index], inverse(gram)
         x = (pull + penalty * (z - u)) @ solver
-        if index < RAMP - 1:
-            z = nearest(
-                unbounded.keeping(share + (1 - share) * (1 - (index + 1) / RAMP) ** 3), x + u
-            )
-        elif index == RAMP - 1 or not free:
+        if index < _RAMP - 1:
+            for_now = share + (1 - share) * (1 - (index + 1) / _RAMP) ** 3
+            z = nearest(unbounded.keeping(for_now), x + u)
+        elif index == _RAMP - 1 or not free:
             z = nearest(unbounded if free else form, x + u)
             kept = z != 0
         else:

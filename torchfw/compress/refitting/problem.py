@@ -19,7 +19,6 @@ _ROWS_AN_INPUT, _FEWEST_ROWS = 8, 8192  # A layer's rows beyond these are sample
 _FEWEST_SAMPLES = 128  # and they come from at least this many images
 _FLOOR = 1e-3  # of the inputs' mean variance: an input that was idle here may not always be
 _STRIP = 384  # rows of a Gram matrix that are computed at a time
-RESTORE, GAIN, SHRINK = 1.0, True, 0.25
 
 
 class Problem:
@@ -69,18 +68,7 @@ class Problem:
 
     def damping(self, share: float) -> float:
         """The pull towards the old weights. It grows with the weights to fit for each row seen."""
-        return min(1.0, 0.02 + SHRINK * share * self.gram.shape[1] / max(self.count, 1))
-
-    def gains(self) -> Tensor:
-        """How much an error in each filter's output counts, once batch norm has scaled it."""
-        norm, gains = self.site.norm, torch.ones_like(self.y_squares)
-        if norm is not None and GAIN:
-            scales = (norm.running_var.to(gains) + norm.eps).rsqrt()
-            scales *= 1 if norm.weight is None else norm.weight.abs()
-            scales = nonzero(scales + _FLOOR * scales.mean())
-            groups, _, blocks, _ = self.site.shape
-            gains = scales.view(groups, -1).repeat_interleave(blocks, 0)
-        return gains[..., None]
+        return min(1.0, 0.02 + 0.15 * share * self.gram.shape[1] / max(self.count, 1))
 
     def apply(self, weight: Tensor) -> None:
         """Write the new weights, and give their outputs the mean and the spread that they had."""
@@ -96,8 +84,7 @@ class Problem:
         if norm is not None:
             # By the change, and not afresh: the batches may be unlike the model's training data.
             before, after = map(site.by_filter, (self.y_squares, (new @ self.gram * new).sum(2)))
-            ratio = (after / nonzero(before)).where((after > 0) & (before > 0), 1) ** RESTORE
-            ratio = ratio.clamp(min=0.01)
+            ratio = (after / nonzero(before)).where((after > 0) & (before > 0), 1).clamp(min=0.01)
             mean = site.by_filter((self.x_mean @ new.mT)[:, 0])
             mean = mean if site.bias is None else mean + site.bias
             norm.running_mean.copy_(mean + (norm.running_mean - mean) * ratio.sqrt())

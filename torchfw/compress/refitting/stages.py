@@ -12,7 +12,7 @@ from ..sharing import copy_model
 from .problem import Problem, gather
 from .sites import Site
 
-STAGES = 8  # Each runs the model again, so one for each layer would take quadratic time.
+_STAGES = 8  # Each runs the model again, so one for each layer would take quadratic time.
 _MOST_NUMBERS = 2**27  # in the Gram matrices of one stage
 
 
@@ -38,7 +38,7 @@ def run_in_stages(model: nn.Module, tasks: list[Task], batches: Batches, title: 
 
 def _stages(tasks: list[Task]) -> list[list[Task]]:
     stages: list[list[Task]] = []
-    numbers, most = 0, math.ceil(len(tasks) / STAGES)
+    numbers, most = 0, math.ceil(len(tasks) / _STAGES)
     for task in tasks:
         size = sum(g * blocks * n * n for g, _, blocks, n in (site.shape for site in task.sites))
         if not stages or len(stages[-1]) == most or numbers + size > _MOST_NUMBERS:

@@ -2,18 +2,16 @@
 
 import os
 import warnings
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 from pydantic import ValidationError
 from torch import Tensor
 
 from torchfw.compress import packed_file
-from torchfw.training.errors import CodeError, UserError
+from torchfw.training.errors import CodeError, MissingExtra, UserError
 from torchfw.training.models.description import Description
 from torchfw.training.storage import disk
 from torchfw.training.world import total_memory
@@ -45,7 +43,7 @@ def naming_faults(path: Path) -> Iterator[None]:
     try:
         yield
         return
-    except CodeError:
+    except (CodeError, MissingExtra):
         raise
     except ValidationError as errors:
         first = errors.errors()[0]
@@ -92,9 +90,7 @@ def _read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
 
 def _read_pruned(path: Path) -> dict[str, Tensor]:
     try:
-        with zipfile.ZipFile(path) as archive:  # torch.load does not look at the checksums.
-            if archive.testzip() is None:
-                return torch.load(path, map_location="cpu", weights_only=True)
+        return disk.load_tensors(path)
     except PermissionError:
         raise
     except Exception:  # Damage surfaces as almost any kind.

@@ -15,6 +15,7 @@ from torchfw.training.config.schema import load_config, require_same
 from torchfw.training.custom.code import Code
 from torchfw.training.errors import UserError
 from torchfw.training.models.description import Description
+from torchfw.training.models.roles import layers_in_order
 from torchfw.training.run.command import resume_command
 from torchfw.training.run.measure import evaluate
 from torchfw.training.run.trainer import Trainer
@@ -112,9 +113,10 @@ def prune_command(
 
 def _ends(trainer: Trainer) -> list[str]:
     """The first and the last layer's weights, if they are small: they cost much and save little."""
-    weights, _ = find_weights(trainer.model, [])
+    (weights, _), order = find_weights(trainer.model, []), layers_in_order(trainer.model)
     total = sum(weight.tensor.numel() for weight in weights)
-    return [w.name for w in (weights[0], weights[-1]) if w.tensor.numel() <= total / 20]
+    ends = (weight for weight in weights if {order[0], order[-1]} & set(weight.layers))
+    return [weight.name for weight in ends if weight.tensor.numel() <= total / 20]
 
 
 def read_results(folder: Path) -> list[dict[str, Any]]:

@@ -22,6 +22,7 @@ from torchfw.training.run.command import train
 from torchfw.training.studies.grid import Trial
 from torchfw.training.studies.prune import prune_command
 from torchfw.training.studies.ranking import PruneConfig
+from torchfw.training.tables import show
 from torchfw.training.world import join_world
 
 _WARNING = "torchfw: warning: "
@@ -132,7 +133,7 @@ def _work(
     pipe: Any,
 ) -> None:
     sys.stdout = sys.stderr = log.open("a", buffering=1, encoding="utf-8", errors="replace")
-    warnings.showwarning = lambda message, *_, **__: print(f"{_WARNING}{message}")
+    warnings.showwarning = lambda message, *_, **__: show(f"{_WARNING}{message}")
     threading.Thread(target=_stop_when_closed, args=(pipe,), daemon=True).start()
     torch.set_num_threads(threads)
     try:

@@ -31,8 +31,7 @@ class Classifier(nn.Module):
         self.eval()
 
     def forward(self, images: Tensor) -> Tensor:
-        logits = self.network(self.normalised(self.fit(images)))
-        return logits[None] if logits.ndim == 1 else logits  # `squeeze()` drops a batch of one.
+        return self.network(self.normalised(self.fit(images)))
 
     def normalised(self, images: Tensor) -> Tensor:
         return (images.to(self.mean.dtype) - self.mean) / self.std

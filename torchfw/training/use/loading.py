@@ -40,10 +40,10 @@ def to_packed(model: Classifier, narrow: bool = True, rounded: bool = False) -> 
         # For a few stray zero filters, it is worth more that every weight comes back as it is.
         if rounded or _nonzeros(hollow) < 0.9 * _nonzeros(network):
             network = hollow
-    weights = network.named_parameters(remove_duplicate=False)
-    matrices = {name for name, weight in weights if rounded and weight.ndim > 1 and len(weight) > 1}
+    parameters = network.named_parameters(remove_duplicate=False)
+    weights = [n for n, p in parameters if p.ndim > 1 and "weight" in n.rpartition(".")[2]]
     description = model.description.model_dump(exclude_none=True)
-    return packed_file.to_bytes(network.state_dict(), description, matrices)
+    return packed_file.to_bytes(network.state_dict(), description, weights if rounded else ())
 
 
 def _nonzeros(network: nn.Module) -> int:

@@ -18,6 +18,7 @@ from .sites import Site
 _ROWS_AN_INPUT, _FEWEST_ROWS = 8, 8192  # A layer's rows beyond these are sampled.
 _FEWEST_SAMPLES = 128  # and they come from at least this many images
 _FLOOR = 1e-3  # of the inputs' mean variance: an input that was idle here may not always be
+_PRIOR_ROWS = 8  # A norm's old variance counts as this many, in case the rows are few or alike.
 _STRIP = 384  # rows of a Gram matrix that are computed at a time
 
 
@@ -64,7 +65,9 @@ class Problem:
     def spreads(self) -> Tensor:
         """The size of each input, which is never zero."""
         squares = self.gram.diagonal(dim1=1, dim2=2)[:, None]
-        return nonzero(squares + _FLOOR * squares.mean()).sqrt()
+        # With their means, or else the rounding errors of constant inputs would count as signal.
+        size = squares.mean() + _FLOOR * self.count * self.x_mean.square().mean()
+        return nonzero(squares + _FLOOR * size).sqrt()
 
     def damping(self, share: float) -> float:
         """The pull towards the old weights. It grows with the weights to fit for each row seen."""
@@ -84,7 +87,8 @@ class Problem:
         if norm is not None:
             # By the change, and not afresh: the batches may be unlike the model's training data.
             before, after = map(site.by_filter, (self.y_squares, (new @ self.gram * new).sum(2)))
-            ratio = (after / nonzero(before)).where((after > 0) & (before > 0), 1).clamp(min=0.01)
+            prior = _PRIOR_ROWS * (norm.running_var + norm.eps)
+            ratio = ((after + prior) / (before + prior)).clamp(min=0.01)
             mean = site.by_filter((self.x_mean @ new.mT)[:, 0])
             mean = mean if site.bias is None else mean + site.bias
             norm.running_mean.copy_(mean + (norm.running_mean - mean) * ratio.sqrt())

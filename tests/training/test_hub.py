@@ -209,6 +209,7 @@ def test_auto_brings_a_built_in_network_along_and_no_name_still_means_mlp(cli, t
         ("me/net", {"config.json": '{"architecture": "hf-hub:me/other"}'}, "has no"),
         ("me/net", {"config.json": '{"architecture": "resnet18"}'}, "has no model.safetensors"),
         ("me/net", {"config.json": "<html>"}, "damaged config.json"),
+        ("me/net", {"config.json": '{"model_type": "vit", "num_channels": 1}'}, "only RGB"),
         ("./nowhere", {}, "is not a folder"),
         ("resnet18.a1_in1k", {}, "write timm/resnet18.a1_in1k"),
         ("hf-hub:timm/resnet18.a1_in1k", {}, "write timm/resnet18.a1_in1k"),
@@ -257,6 +258,7 @@ def test_code_and_kernels_that_a_config_names_are_left_where_they_are(cli, hub):
         ({"arguments": {"pretrained": True}}, "asks for more files"),
         ({"arguments": {"checkpoint_path": "other.pt"}}, "asks for more files"),
         ({"arguments": {"layers": [5000] * 4}}, "more layers than it has weights"),
+        ({"arguments": {"channels": [3000] * 4}}, "more layers than it has weights"),
         ({"library": "os"}, "no known library"),
     ],
 )

@@ -33,6 +33,9 @@ class Repository:
         self.config, self.is_timm = config, "architecture" in config
 
     def architecture(self) -> dict[str, Any]:
+        arguments = self.config.get("model_args") or {}
+        if (channels := arguments.get("in_chans", self.config.get("num_channels", 3))) != 3:
+            raise self._error(f"is for images of {channels} channels, and only RGB is supported")
         named = {"library": "timm" if self.is_timm else "transformers"}
         return named | library(named).architecture_of(self.config)
 

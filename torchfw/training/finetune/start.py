@@ -101,7 +101,12 @@ def _converted(source: Source, config: Config, data: Inputs, head: str | None) -
         return source
     rows = source.state.get(f"{head}.weight")
     classes = len(source.classes or ()) if rows is None else len(rows)
-    with blaming(config.model.weights or config.model.name), torch.random.fork_rng(devices=[]):
+    is_resized = source.side not in (None, data.shape[1])
+    advice = f"; it may need data.image_size={source.side}" * is_resized
+    with (
+        blaming(config.model.weights or config.model.name, advice),
+        torch.random.fork_rng(devices=[]),
+    ):
         plain = json.loads(config.model.architecture)
         state = library(plain).convert(plain, source.state, data.shape[1], classes)
     return replace(source, state=state)

@@ -1,8 +1,8 @@
 """What must be stored beside a model's weights, and the one way from that back to a network."""
 
+import math
 from collections.abc import Iterator
-from contextlib import contextmanager
-from itertools import count
+from contextlib import contextmanager, nullcontext
 from threading import get_ident
 from typing import Annotated, Any, Self
 
@@ -75,12 +75,14 @@ class Description(BaseModel):
         """The network with these weights, in eval mode. If they do not fit, a `ValueError`."""
         config = ModelConfig.model_validate(self.model)
         with torch.random.fork_rng(devices=[]):  # Loading must not change the caller's draws.
-            if config.name in OWN_MODELS or is_pretrained(config.name):
-                # Their sizes are the file's to choose, so check them before memory is spent.
-                with torch.device("meta"), _no_more_tensors_than(state):
-                    outline = build_model(config, self.shape, len(self.classes))
-                _require_fit(outline, state)
-            network = build_model(config, self.shape, len(self.classes), code)
+            # The sizes are the file's to choose, so they are checked before memory is spent.
+            if config.name in OWN_MODELS:
+                with torch.device("meta"), _no_larger_than(state, numbers=math.inf):
+                    _require_fit(build_model(config, self.shape, len(self.classes)), state)
+            # Not on the meta device, on which many pretrained networks cannot be built.
+            numbers = sum(tensor.numel() for tensor in state.values())
+            with _no_larger_than(state, numbers) if is_pretrained(config.name) else nullcontext():
+                network = build_model(config, self.shape, len(self.classes), code)
         if code and config.name == CUSTOM:
             code.warn_if_changed(self.code_digest, "the model was trained")
             require_same_network(network, state, code)
@@ -93,14 +95,16 @@ class Description(BaseModel):
 
 
 @contextmanager
-def _no_more_tensors_than(state: dict[str, Tensor]) -> Iterator[None]:
-    """Stop the building of a network that is far too deep, which could go on for ever."""
-    made, thread = count(), get_ident()
+def _no_larger_than(state: dict[str, Tensor], numbers: float) -> Iterator[None]:
+    """Stop the building of a network at the first parameter that makes it far too large."""
+    sizes, thread = [], get_ident()
 
-    def check(*_: Any) -> None:
-        # With room to spare, since a library may make a layer and then replace it.
-        if get_ident() == thread and next(made) > 4 * len(state):
-            raise ValueError("it describes more layers than it has weights for")
+    def check(_: nn.Module, __: str, parameter: Tensor) -> None:
+        if get_ident() == thread:
+            sizes.append(parameter.numel())
+            # With room to spare, since a library may make a layer and then replace it.
+            if len(sizes) > 4 * len(state) or sum(sizes) > 4 * numbers + 2**24:
+                raise ValueError("it describes more layers than it has weights for")
 
     with register_module_parameter_registration_hook(check):
         yield

@@ -43,12 +43,13 @@ def build_pretrained(name: str, architecture: str | None, side: int, classes: in
 
 
 @contextmanager
-def blaming(name: str) -> Iterator[None]:
+def blaming(name: str, advice: str = "") -> Iterator[None]:
     """The libraries meet a config or weights that they cannot use with any kind of exception."""
     try:
         yield
     except (UserError, MemoryError):
         raise
     except Exception as error:
-        reason = " ".join(str(error).split()) if type(error) is ValueError else repr(error)
-        raise UserError(f"model.name: cannot use {name}: {reason:.300}") from error
+        reason = " ".join(str(error).split())
+        reason = reason if type(error) is ValueError else f"{type(error).__name__}: {reason}"
+        raise UserError(f"model.name: cannot use {name}: {reason:.200}{advice}") from error

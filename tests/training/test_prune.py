@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.nn.utils import prune as torch_prune
 
-from torchfw import prune
+from torchfw import GroupKSupportBall, narrow, prune, refit
 from torchfw.training.config.schema import load_config
 from torchfw.training.data.splits import Data
 from torchfw.training.models.build import build_model
@@ -160,10 +160,23 @@ def test_the_command_refits_all_but_the_small_ends_and_says_so(cli):
     cli("train", "digits", "model.name=cnn", "optimizer.name=adamw", "--out", "run")
     cli("prune", "run", "--sparsity", 0.95)
     text = cli("prune", "run", "--sparsity", 0.95, "--method", "refit")
-    assert "Left dense, and not counted: conv1.weight" in text
+    assert "Left dense, and not counted: conv1.weight, head.weight" in text
     cut, refitted = json.loads(Path("run/pruned/results.json").read_text())["results"]
     assert refitted["reached"] == pytest.approx(0.95, abs=1e-3)
     assert refitted["test_accuracy"] > max(0.85, cut["test_accuracy"])
     assert "against weights removed by refitting" in cli("report", "run")
     none = "--method", "refit", "--calibration", 0
     assert "refitting needs images" in cli.error("prune", "run", "--sparsity", 0.9, *none)
+
+
+def test_a_model_of_transformers_is_refitted_and_narrowed():
+    import transformers
+
+    config = transformers.ResNetConfig(
+        embedding_size=8, hidden_sizes=[8], depths=[1], layer_type="basic"
+    )
+    model, x = transformers.ResNetForImageClassification(config).eval(), torch.randn(16, 3, 16, 16)
+    inner = "resnet.encoder.stages.0.layers.0.layer.0.convolution"
+    with pytest.warns(UserWarning, match="left alone"):
+        result = refit(model, GroupKSupportBall(k=3), [{"pixel_values": x}])
+    assert narrow(result.model, x).model.get_submodule(inner).out_channels == 3

@@ -112,7 +112,7 @@ def _windows(call: Call, x: Tensor, weight: Tensor, layout: Layout) -> Tensor:
     if layout.transposed:  # It is a plain convolution of an input with zeros between its pixels.
         sides = [(n - 1) * stride + 1 for n, stride in zip(x.shape[2:], strides, strict=True)]
         spread = x.new_zeros(*x.shape[:2], *sides)
-        spread[(..., *(slice(None, None, stride) for stride in strides))] = x
+        spread[:, :, *(slice(None, None, stride) for stride in strides)] = x
         margins = zip(reaches, option(4, "padding", 0), option(5, "output_padding", 0), strict=True)
         x, strides = spread, [1] * len(kernel)
         pads = [(reach - cut, reach - cut + more) for reach, cut, more in margins]

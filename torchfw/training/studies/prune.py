@@ -1,13 +1,15 @@
 """`torchfw prune`: a finished run's model at several sparsities, each scored and saved."""
 
 import json
+from collections.abc import Iterable
 from glob import escape
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
-from torchfw.compress.pruning import prune
+from torchfw.compress.pruning import Pruned, prune
 from torchfw.compress.refitting import refit
 from torchfw.compress.weights import find_weights
 from torchfw.constraints import KSupportBall
@@ -58,19 +60,12 @@ def prune_command(
         sample = data.train[:calibration]
         batches = data.in_order(sample, smallest=2)
         accuracy, rows, notes = f"{split}_accuracy", [], []
-        dense_layers = _ends(trainer) if method == "refit" else []
-        if dense_layers:
-            notes.append(f"Left dense, and not counted: {', '.join(dense_layers)}")
         (folder / RESULTS).parent.mkdir(exist_ok=True)
         for sparsity in sparsities:
             torch.manual_seed(trainer.config.seed)  # Dropout is on while batch norm recalibrates.
             inputs = data.load(sample, batches) if batches else None
             try:
-                if method == "refit":
-                    ball = KSupportBall(fraction=1 - sparsity, scope="group")
-                    pruned = refit(trainer.model, ball, inputs or [], map(escape, dense_layers))
-                else:
-                    pruned = prune(trainer.model, sparsity, method=method, calibration=inputs)
+                pruned = _pruned(trainer.model, sparsity, method, inputs)
             except ValueError as error:
                 raise UserError(str(error)) from None
             weights = RESULTS.with_name(f"{method}-{sparsity}{variant}.pt")
@@ -106,17 +101,25 @@ def prune_command(
     for r in rows:
         shares = f"{100 * r['sparsity']:g}%", f"{r['reached']:.2%}", f"{r[accuracy]:.2%}"
         table.append([*shares, r["weights"], show_bytes(r["bytes"]), f"{r['parameters']:,}"])
+    if method == "refit" and pruned.left_alone:
+        notes.append(f"Left dense, and not counted: {', '.join(pruned.left_alone)}")
     notes.append("Size and parameters are those of the .safetensors file beside each .pt file.")
     print(to_text(table))
     show("", *notes, f"Saved in {folder / ('prune.json' if split == 'test' else RESULTS)}")
 
 
-def _ends(trainer: Trainer) -> list[str]:
-    """The first and the last layer's weights, if they are small: they cost much and save little."""
-    (weights, _), order = find_weights(trainer.model, []), layers_in_order(trainer.model)
+def _pruned(model: nn.Module, sparsity: float, method: str, inputs: Iterable[Any] | None) -> Pruned:
+    order = layers_in_order(model)
+    if method != "refit":
+        head = next((name for name, layer in model.named_modules() if layer in order[-1:]), None)
+        return prune(model, sparsity, method=method, calibration=inputs, output=head)
+    weights, others = find_weights(model, [])
     total = sum(weight.tensor.numel() for weight in weights)
+    # Zeros in a small first or last layer cost much accuracy, and save few bytes.
     ends = (weight for weight in weights if {order[0], order[-1]} & set(weight.layers))
-    return [weight.name for weight in ends if weight.tensor.numel() <= total / 20]
+    dense = [weight.name for weight in ends if weight.tensor.numel() <= total / 20]
+    ball = KSupportBall(fraction=1 - sparsity, scope="group")
+    return refit(model, ball, inputs or [], map(escape, [*dense, *others]))
 
 
 def read_results(folder: Path) -> list[dict[str, Any]]:

@@ -73,7 +73,7 @@ def export_command(
 
     sizes = dense_bytes(model.network), len(content)
     seconds = latencies([model, exported], model.example(1))
-    scores = [data and accuracy_on(data, "test", f, model) for f in (model, exported)]
+    scores = [accuracy_on(data, "test", f, model) if data else None for f in (model, exported)]
     table = [["", "size", "parameters", "latency", "test accuracy"]]
     for name, size, network, time, score in zip(
         ("before", "after"), sizes, (model, narrowed), seconds, scores, strict=True

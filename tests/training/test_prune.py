@@ -160,7 +160,7 @@ def test_the_command_refits_all_but_the_small_ends_and_says_so(cli):
     cli("train", "digits", "model.name=cnn", "optimizer.name=adamw", "--out", "run")
     cli("prune", "run", "--sparsity", 0.95)
     text = cli("prune", "run", "--sparsity", 0.95, "--method", "refit")
-    assert "Left dense, and not counted: conv1.weight, head.weight" in text
+    assert "Left dense, and not counted: conv1.weight\n" in text
     cut, refitted = json.loads(Path("run/pruned/results.json").read_text())["results"]
     assert refitted["reached"] == pytest.approx(0.95, abs=1e-3)
     assert refitted["test_accuracy"] > max(0.85, cut["test_accuracy"])

@@ -9,6 +9,8 @@ from unittest import mock
 import torch
 from torch import nn
 
+from torchfw.optim.state import Z_KEYS
+
 
 def parameter(values, dtype=torch.float32):
     return nn.Parameter(torch.as_tensor(values, dtype=dtype).clone())
@@ -102,3 +104,9 @@ def train(model, optimizer, steps=10, after_step=lambda: None):
         optimizer.step()
         after_step()
     return loss_of(model).item()
+
+
+def z_of(optimizer, param):
+    """The point that the tracking and vertex rules keep."""
+    state = optimizer.state[param].get("torchfw", optimizer.state[param])
+    return next(state[key] for key in Z_KEYS.values() if key in state)

@@ -24,13 +24,14 @@ if TYPE_CHECKING:
         SpectralBall,
     )
     from .monitor import log_optimizer
-    from .optim import SFW, ProjectedSGD, SparsityScheduler, measure_gap
+    from .optim import SFW, Constrained, ProjectedSGD, SparsityScheduler, measure_gap
     from .solver import MinimizeResult, minimize
     from .training.use import load
 
 __all__ = [
     "SFW",
     "Box",
+    "Constrained",
     "Constraint",
     "GroupKSupportBall",
     "KSparsePolytope",
@@ -57,6 +58,7 @@ __all__ = [
 ]
 _HOMES = {
     "SFW": "optim",
+    "Constrained": "optim",
     "ProjectedSGD": "optim",
     "SparsityScheduler": "optim",
     "measure_gap": "optim",

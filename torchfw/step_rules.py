@@ -19,7 +19,7 @@ StepRule = Literal[
 ]
 RULES = ("gradient", "diameter", "constant", "sublinear", "short")
 GRADIENT, DIAMETER, CONSTANT, SUBLINEAR, SHORT = range(len(RULES))
-# Rules that keep a second point z, which takes SGD's steps; see optim/step.py.
+# Rules that keep a second point z, which an optimizer moves; see optim/step.py.
 REMEMBERING = ("tracking", "vertex")
 # Rules that evaluate the objective along the segment; see line_search.py.
 SEARCHES = ("line_search", "backtracking")

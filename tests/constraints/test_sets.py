@@ -174,3 +174,36 @@ def test_an_oracle_that_would_be_bypassed_is_refused():
 )
 def test_a_far_bound_does_not_excuse_a_near_one(constraint, point):
     assert not constraint.contains(torch.tensor(point))
+
+
+@pytest.mark.parametrize("shape", [(3, 4), (3, 4, 2), (5,)])
+@pytest.mark.parametrize(
+    "plain", [{"type": "l1"}, {"type": "k_support", "k": 2}, {"type": "simplex"}]
+)
+def test_a_column_is_a_row_of_the_transpose(plain, shape):
+    columns, rows = (as_constraint(plain | {"radius": 2, "scope": s}) for s in ("column", "row"))
+    x = torch.randn(shape, generator=torch.Generator().manual_seed(0))
+    turned = x.transpose(0, 1) if x.ndim > 1 else x[None]
+    vertex = columns.lmo(x)
+    assert torch.equal(vertex.transpose(0, 1) if x.ndim > 1 else vertex[None], rows.lmo(turned))
+    assert (columns.contains(vertex), columns.contains(2 * vertex)) == (True, False)
+    assert columns.diameter(shape) == rows.diameter(turned.shape)
+
+
+@pytest.mark.parametrize("scope", ["tensor", "group", "row"])
+def test_blocks_along_the_channels_start_anew_at_each_position_of_a_kernel(scope):
+    kernel = torch.randn(3, 6, 2, 2, generator=torch.Generator().manual_seed(0))
+    ball = fw.NMSparseBall(along="channels", scope=scope)
+    sizes = kernel.abs()
+    second = torch.cat(
+        [part.topk(2, 1).values[:, 1:].expand_as(part) for part in sizes.split(4, 1)], 1
+    )
+    expected = kernel * (sizes >= second)
+    torch.testing.assert_close(ball.nearest_multiple(kernel), expected)
+    theta = kernel.contiguous(memory_format=torch.channels_last).requires_grad_()
+    theta.grad = torch.ones_like(theta)
+    fw.SFW([theta], 1e-8, constraint=ball, step_rule="vertex").step()
+    torch.testing.assert_close(theta.detach(), expected)
+    radius = expected.norm().item() * 1.001
+    assert fw.NMSparseBall(radius, along="channels").contains(expected)
+    assert not fw.NMSparseBall(radius).contains(expected)

@@ -132,6 +132,58 @@ def the_rules_that_remember_match_one_process(folder):
         match_one_process(nn.parallel.DistributedDataParallel, FOUR[1::2], make)
 
 
+def around_adamw(params, constraint, step_rule="vertex", **_):
+    return fw.Constrained(torch.optim.AdamW(params, 0.05), constraint, step_rule)
+
+
+def the_wrapper_matches_one_process(folder):
+    sets = [fw.KSupportBall(k=9, scope="group"), fw.KSparsePolytope(k=2, scope="row")]
+    sets += [fw.GroupKSupportBall(k=3), fw.NMSparseBall(), fw.SpectralBall()]
+    match_one_process(sharded, sets, around_adamw)
+    match_one_process(sharded, FOUR, functools.partial(around_adamw, step_rule="tracking"))
+    columns = [fw.L2Ball(0.5, scope="column")]
+    match_one_process(nn.parallel.DistributedDataParallel, sets[:1] + columns, around_adamw)
+    with pytest.raises(ValueError, match=r"needs whole columns; shard .* along dimension 1"):
+        around_adamw(sharded(network()).parameters(), columns[0])
+    whole = torch.linspace(-1, 2, 12, dtype=torch.float64).view(3, 4)
+    alone, spread = map(nn.Parameter, (whole, distribute_tensor(whole.clone(), mesh(), [Shard(1)])))
+    for theta in (alone, spread):
+        theta.grad = theta.detach().cos()
+        around_adamw([theta], columns[0], "tracking").step()
+    close([spread.full_tensor()], [alone], 1e-8)
+
+
+def the_wrapper_resumes_a_schedule_and_skips_a_nan_on_every_rank(folder):
+    def build(dtype):
+        model = sharded(network(dtype=dtype))
+        optimizer = around_adamw(model.named_parameters(), fw.NMSparseBall())
+        return model, optimizer, fw.SparsityScheduler(optimizer, 6, freeze_at=0.6)
+
+    def run(model, optimizer, scheduler, steps):
+        for step in steps:
+            train(model, optimizer, [step])
+            scheduler.step()
+
+    for dtype in (torch.float32, torch.bfloat16):
+        whole, resumed = build(dtype), build(dtype)
+        run(*whole, range(3))
+        states = [dict(zip("mo", get_state_dict(*x[:2]), strict=True)) for x in (whole, resumed)]
+        dcp.save(states[0], checkpoint_id=folder / str(dtype))
+        dcp.load(states[1], checkpoint_id=folder / str(dtype))
+        set_state_dict(
+            *resumed[:2], model_state_dict=states[1]["m"], optim_state_dict=states[1]["o"]
+        )
+        for each in (whole, resumed):
+            run(*each, range(3, 6))
+        assert same_bits(weights(whole[0]), weights(resumed[0]))
+    model, optimizer, _ = whole
+    if dist.get_rank() == 1:
+        model[0].weight.grad.to_local()[0, 0] = math.nan
+    with pytest.warns(RuntimeWarning, match=r"0\.weight"):
+        optimizer.step()
+    assert [optimizer.state[p]["step"].item() for p in model[0].parameters()] == [7, 8]
+
+
 def ranks_correct_drift_together_when_only_one_has_any(folder):
     for constraint in (fw.KSupportBall(1, k=2, scope="row"), fw.Simplex(scope="row")):
         theta = nn.Parameter(distribute_tensor(torch.full((2, 8), 0.125), mesh(), [Shard(0)]))

@@ -142,6 +142,23 @@ def test_operators_and_memory_traffic_on_resnet50(constraint, words):
     assert round(counts.words) <= words
 
 
+@pytest.mark.parametrize(
+    ("constraint", "rule", "words"),
+    [
+        (fw.KSupportBall(fraction=0.05, scope="group"), "vertex", 120),
+        (fw.KSparsePolytope(fraction=0.05), "vertex", 82),
+        (fw.LinfBall(), "vertex", 48),
+        (fw.L2Ball(), "tracking", 57),
+    ],
+    ids=str,
+)
+def test_and_with_a_second_stage(constraint, rule, words):
+    assert (
+        count_step(shapes_of("resnet50"), fw.SFW, constraint=constraint, step_rule=rule).words
+        <= words
+    )
+
+
 @pytest.mark.parametrize(("name", "scope"), [p for p in ON_DEVICES if not p[0].startswith("lp1")])
 def test_scratch_does_not_grow_with_the_model(name, scope):
     shapes = [(8192, 4096), *[(2048, 2048)] * 8, *[(1024, 1024)] * 20, (4096,)]  # 336 MiB
@@ -227,3 +244,28 @@ def test_a_users_set_may_reuse_its_memory_and_write_to_its_argument():
     drive(fw.SFW(ours, 0.1, 0.9, constraint=Thrifty()), 3)
     drive(fw.SFW(theirs, 0.1, 0.9, constraint=Diamond()), 3)
     close(ours, theirs)
+
+
+def test_a_step_leaves_each_tf32_switch_following_its_parent():
+    backends, switches = torch.backends, [torch.backends.cuda.matmul, torch.backends.cudnn.conv]
+    switches[0].fp32_precision = "none"  # as in a new process
+    try:
+        backends.fp32_precision = "tf32"
+        drive(fw.SFW(gaussians(4), fused=False), 1)
+        assert [switch.fp32_precision for switch in switches] == ["tf32"] * 2
+        backends.fp32_precision = "ieee"
+        assert switches[0].fp32_precision == "ieee"
+    finally:
+        backends.fp32_precision = "none"
+
+
+@pytest.mark.parametrize(
+    ("backends", "device"), [("meta:fake", "meta"), ("meta:fake,cpu:gloo", "cpu")]
+)
+def test_the_measured_gap_travels_by_a_device_that_the_process_group_serves(backends, device):
+    from torchfw.optim import gap
+
+    with mock.patch.object(gap, "dist") as dist, contextlib.suppress(NotImplementedError):
+        dist.get_backend_config.return_value, dist.get_world_size.return_value = backends, 2
+        gap._mean_over_ranks(torch.ones(2))
+    assert dist.all_reduce.call_args.args[0].device.type == device

@@ -12,6 +12,8 @@ ON_TWO_RANKS = [
     "ddp_matches_one_process",
     "fsdp_matches_one_process",
     "the_rules_that_remember_match_one_process",
+    "the_wrapper_matches_one_process",
+    "the_wrapper_resumes_a_schedule_and_skips_a_nan_on_every_rank",
     "ranks_correct_drift_together_when_only_one_has_any",
     "the_measured_gap_matches_one_process",
     "ties_go_to_the_first_entries_of_the_whole",

@@ -1,4 +1,4 @@
-"""Lightning and Accelerate each train, save and resume."""
+"""Lightning, Accelerate and Hugging Face's Trainer each train, save and resume."""
 
 from unittest import mock
 
@@ -11,15 +11,27 @@ from helpers import examples, loss_of, network, same_bits, train
 import torchfw as fw
 
 
-def optimizer_for(model):
-    groups = [
+def groups_of(model):
+    return [
         {"params": model[0].parameters(), "constraint": fw.KSparsePolytope(fraction=0.2)},
         {"params": model[3].parameters()},
     ]
-    return fw.SFW(groups, lr=0.05, momentum=0.9)
 
 
-def unbroken(steps):
+def sfw(model):
+    return fw.SFW(groups_of(model), lr=0.05, momentum=0.9)
+
+
+def around_adamw(model):
+    return fw.Constrained(
+        torch.optim.AdamW(groups_of(model), 0.02), fw.KSupportBall(k=20), "vertex"
+    )
+
+
+each_optimizer = pytest.mark.parametrize("optimizer_for", [sfw, around_adamw])
+
+
+def unbroken(optimizer_for, steps):
     model = network()
     start = loss_of(model).item()
     assert train(model, optimizer_for(model), steps) < start
@@ -34,12 +46,11 @@ class Classifier(lightning.LightningModule):
     def training_step(self, batch):
         return torch.nn.functional.cross_entropy(self.model(batch[0]), batch[1])
 
-    def configure_optimizers(self):
-        return optimizer_for(self.model)
 
-
+@each_optimizer
 @pytest.mark.filterwarnings("ignore")
-def test_lightning(tmp_path):
+def test_lightning(tmp_path, optimizer_for, monkeypatch):
+    monkeypatch.setattr(Classifier, "configure_optimizers", lambda self: optimizer_for(self.model))
     data = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(*examples()), batch_size=16)
     off = dict.fromkeys(
         ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
@@ -51,10 +62,11 @@ def test_lightning(tmp_path):
     lightning.Trainer(max_epochs=6, accelerator="cpu", **off).fit(
         resumed, data, ckpt_path=tmp_path / "last.ckpt"
     )
-    assert same_bits(resumed.parameters(), unbroken(6))
+    assert same_bits(resumed.parameters(), unbroken(optimizer_for, 6))
 
 
-def test_accelerate(tmp_path):
+@each_optimizer
+def test_accelerate(tmp_path, optimizer_for):
     for seed in (0, 1):
         accelerator, model = Accelerator(cpu=True), network(seed)
         model, optimizer = accelerator.prepare(model, optimizer_for(model))
@@ -65,7 +77,30 @@ def test_accelerate(tmp_path):
             accelerator.backward(loss_of(model))
             optimizer.step()
         accelerator.save_state(tmp_path)
-    assert same_bits(model.parameters(), unbroken(6))
+    assert same_bits(model.parameters(), unbroken(optimizer_for, 6))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_hugging_faces_trainer_resumes_the_wrapper(tmp_path):
+    from transformers import Trainer, TrainingArguments
+
+    class WithLoss(torch.nn.Module):
+        def __init__(self, seed):
+            super().__init__()
+            self.body = network(seed)
+
+        def forward(self, images, labels):
+            return {"loss": torch.nn.functional.cross_entropy(self.body(images), labels)}
+
+    data = [{"images": image, "labels": label} for image, label in zip(*examples(), strict=True)]
+    options = {"max_steps": 4, "save_steps": 2, "use_cpu": True, "report_to": []}
+    models = WithLoss(0), WithLoss(1)
+    for model, start in zip(models, (None, str(tmp_path / "checkpoint-2")), strict=True):
+        optimizers = around_adamw(model.body), None
+        arguments = TrainingArguments(tmp_path, disable_tqdm=True, **options)
+        Trainer(model, arguments, train_dataset=data, optimizers=optimizers).train(start)
+    assert same_bits(*(model.parameters() for model in models))
+    assert models[1].body[3].weight.count_nonzero() == 20
 
 
 @pytest.mark.parametrize("constraint", ["linf", "{type: l1, radius: 3}", "null"])

@@ -13,7 +13,7 @@ import torch
 from helpers import close, drive, gaussians, parameter, same_bits, set_gradients, twins
 
 import torchfw as fw
-from torchfw.optim import fused, sfw
+from torchfw.optim import fused
 from torchfw.optim.flat_param import FlatParam
 
 SETS = [
@@ -46,14 +46,16 @@ def threads():
 @pytest.fixture
 def kernel_only(monkeypatch):
     """Fail if a fused group falls back to the portable path, which would hide a broken kernel."""
-    step = fused.step
+    step = fused.run
 
-    def strict(group):
-        left = step(group)
-        assert not (left and group.options["fused"])
+    def strict(group, stage, params):
+        left = step(group, stage, params)
+        assert not (
+            left and group.options["fused"] and group.steps > 1
+        )  # z is set up at the first.
         return left
 
-    monkeypatch.setattr(sfw.fused, "step", strict)
+    monkeypatch.setattr(fused, "run", strict)
 
 
 @pytest.mark.usefixtures("kernel_only")
@@ -229,3 +231,17 @@ def test_it_runs_beside_forked_workers_and_in_a_forked_child_with_nowhere_to_cac
         command, cwd=tmp_path, env=os.environ | nowhere, capture_output=True, text=True
     )
     assert result.stdout.strip() == "0.992", result.stderr
+
+
+def test_the_paths_agree_where_a_bfloat16_gradient_cancels_the_momentum():
+    results = []
+    for path in (True, False):
+        (theta,) = gaussians(4096, dtype=torch.bfloat16)
+        optimizer = fw.SFW(
+            [theta], 0.01, 0.9, constraint=fw.LinfBall(9), step_rule="constant", fused=path
+        )
+        for share in (10, -9):  # 0.9 × 10 − 9 is zero, or not, by where it is rounded.
+            theta.grad = (torch.arange(4096) % 23 + 1).bfloat16() * share
+            optimizer.step()
+        results.append(optimizer.state[theta]["master"])
+    close(results[:1], results[1:])

@@ -1,7 +1,10 @@
 """The tracking and vertex rules."""
 
+import contextlib
+import dataclasses
 import functools
 import math
+from unittest import mock
 
 import pytest
 import torch
@@ -17,11 +20,13 @@ from helpers import (
     snapshot,
     through_a_file,
     twins,
+    z_of,
 )
 from sets import CASES, SCOPED, SHAPE, Diamond, R, best, excess, polytope
 
 import torchfw as fw
 from torchfw.constraints.ball import Ball
+from torchfw.constraints.builtin import BuiltIn
 from torchfw.optim import feasibility
 
 pytestmark = pytest.mark.filterwarnings("ignore:weights outside")
@@ -43,8 +48,9 @@ def test_a_worked_tracking_step(sfw):
     optimizer.step()
     # z − θ = (−0.2, 0) and v − θ = (−2, −1), so α = 0.4 / 5.
     assert theta.tolist() == pytest.approx([-0.16, 0.92])
-    assert optimizer.state[theta]["tracking_residual"].tolist() == pytest.approx([-0.04, 0.08])
-    assert (optimizer.gap(), optimizer.stats()[0]["step_size"]) == pytest.approx((4, 0.08))
+    assert z_of(optimizer, theta).tolist() == pytest.approx([-0.2, 1])
+    # The gap is that of the new weights: 2 × (−0.16 + 2).
+    assert (optimizer.gap(), optimizer.stats()[0]["step_size"]) == pytest.approx((3.68, 0.08))
 
 
 @pytest.mark.parametrize(
@@ -64,8 +70,7 @@ def test_a_worked_vertex_step(sfw, constraint, expected):
     optimizer.step()  # z = θ − (gradient + θ / 2) = (1, −4, 3, 2)
     assert theta.tolist() == pytest.approx(expected)
     optimizer.step()  # The decay acts on z, not on θ.
-    z = theta + optimizer.state[theta]["vertex_residual"]
-    assert z.tolist() == pytest.approx([0.5, -5, 1.5, 1])
+    assert z_of(optimizer, theta).tolist() == pytest.approx([0.5, -5, 1.5, 1])
 
 
 @pytest.mark.parametrize(("rule", "name", "scope"), EVERY_USE)
@@ -78,8 +83,9 @@ def test_feasible_with_the_losss_gap_and_the_same_bits_after_a_resume(
     optimizer.make_feasible()
     for step in range(4):
         set_gradients([theta], step)
-        gap = (theta.grad * theta).sum().item() - best(name, theta.grad, scope)
         optimizer.step()
+        gap = (theta.grad * theta).sum().item() - best(name, theta.grad, scope)
+        optimizer.zero_grad()
         assert excess(name, theta, scope) <= 1e-5
         assert optimizer.gap() == pytest.approx(gap, rel=1e-4 + 2 * (1 - CASES[name].share))
     optimizer.param_groups[0].update(momentum=0.9, weight_decay=0.1)
@@ -117,17 +123,17 @@ def test_the_promises_about_standing_still(sfw, rule, constraint):
 
     optimizer.param_groups[0]["lr"] = 0.1
     drive(optimizer, 2)
-    residuals = [optimizer.state[param][f"{rule}_residual"] for param in params]
-    before = snapshot(params + residuals)
+    zs = [z_of(optimizer, param) for param in params]
+    before = snapshot(params + zs)
     params[0].grad, params[1].grad = None, torch.zeros(2, 4)
     optimizer.step()
-    assert [*map(torch.equal, params + residuals, before)][:5] == [True, True, False, True, True]
+    assert [*map(torch.equal, params + zs, before)][:5] == [True, True, False, True, True]
 
-    before = snapshot(params + residuals)
+    before = snapshot(params + zs)
     params[2].grad[0, 0] = math.nan
     with pytest.warns(RuntimeWarning, match="sat the step out"):
         optimizer.step()
-    assert same_bits(params + residuals, before)
+    assert same_bits(params + zs, before)
 
 
 EDITS = {
@@ -227,7 +233,7 @@ def test_a_set_that_may_not_hold_the_origin_is_refused_by_the_vertex_rule():
         def contains(self, x):
             return x.abs().sum() <= R
 
-    for constraint in (fw.Simplex(), fw.Box(1, 2), fw.Polytope(bounds=(0, 1)), Diamond()):
+    for constraint in (fw.Simplex(), fw.Box(1, 2), fw.Polytope(bounds=(1, 2)), Diamond()):
         with pytest.raises(ValueError, match=f"origin, and {type(constraint).__name__} is not"):
             fw.SFW(gaussians(3), constraint=constraint, step_rule="vertex")
     params = gaussians(3, scale=0.1)
@@ -281,15 +287,15 @@ def test_tracking_answers_soon_after_a_long_time_on_the_boundary(name):
         assert optimizer.stats()[0]["norm_ratio"] > 0.99
 
 
-@pytest.mark.parametrize("edit", [torch.Tensor.neg_, lambda x: x.mul_(0.5)])
-def test_a_change_of_sign_or_exponent_alone_is_noticed(sfw, edit):
+@pytest.mark.parametrize("factor", [-1, 0.5])
+def test_a_change_of_sign_or_exponent_alone_is_noticed(sfw, factor):
     for seed in range(24):
         (theta,) = gaussians(16, seed=seed)
         optimizer = sfw([theta], 1e-6, constraint=fw.KSupportBall(k=8), step_rule="vertex")
         drive(optimizer, 1)
-        edit(theta.data)
+        expected = theta.data.mul_(factor).clone()
         drive(optimizer, 1)
-        assert optimizer.state[theta]["vertex_residual"].abs().max() < 1e-4
+        close([theta], [expected], 1e-4)
 
 
 @pytest.mark.parametrize("rule", RULES)
@@ -329,3 +335,154 @@ def test_an_unused_tensor_keeps_even_an_inf(rule):
     optimizer.step()
     assert unused[0] == -math.inf
     assert used.isfinite().all()
+
+
+def test_a_joint_k_counts_the_tensors_at_rest_too(sfw):
+    for make in (fw.KSupportBall, fw.KSparsePolytope):
+        frozen, idle, theta = params = gaussians(4, 6, 30)
+        frozen.requires_grad_(False), idle.data.mul_(3)
+        drive(
+            optimizer := sfw(params, 0.1, constraint=make(k=12, scope="group"), step_rule="vertex"),
+            2,
+        )
+        assert sum(map(torch.count_nonzero, params)) == 12
+        idle.grad = None
+        optimizer.step()
+        assert (sum(map(torch.count_nonzero, params)), bool(idle.any() & theta.any())) == (12, True)
+        with pytest.raises(ValueError, match=r"group0\.0 alone have all the non-zeros"):
+            drive(sfw(params, constraint=make(k=4, scope="group"), step_rule="vertex"), 1)
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [fw.LinfBall(), fw.LinfBall(scope="row"), fw.LinfBall(scope="group"), fw.LpBall(p=math.inf)],
+    ids=repr,
+)
+def test_binary_weights_have_no_zeros_where_z_has(sfw, constraint):
+    theta = parameter([[3, 0, -1, -0.0]])
+    theta.grad = torch.tensor([[1.0, 0, 0, 0]])
+    sfw([theta], 1, constraint=constraint, step_rule="vertex").step()
+    assert theta.tolist() == [pytest.approx([0.75, -0.75, -0.75, -0.75])]
+
+
+def test_an_emptied_layer_is_named_at_once(sfw):
+    large, small = gaussians((4, 6), (2, 3))
+    small.data.mul_(1e-3)
+    optimizer = sfw(
+        [large, small], 1e-4, constraint=fw.KSupportBall(k=6, scope="group"), step_rule="vertex"
+    )
+    with pytest.warns(UserWarning, match=r"^group0.1 lost every weight"):
+        drive(optimizer, 1)
+
+
+RESCALINGS = {
+    "norm": lambda theta: theta.data.mul_(2 / theta.data.norm()),
+    "rows": lambda theta: theta.detach().div_(theta.detach().norm(dim=1, keepdim=True)),
+    "clip": lambda theta: theta.data.clamp_(-0.25, 0.25),
+}
+
+
+@pytest.mark.parametrize("edit", RESCALINGS)
+@pytest.mark.parametrize(
+    "constraint", [fw.LinfBall(), fw.KSparsePolytope(k=2, scope="row")], ids=repr
+)
+@pytest.mark.parametrize("where", [contextlib.nullcontext, like_a_device])
+def test_signs_still_learn_when_the_weights_are_rescaled_after_every_step(edit, constraint, where):
+    theta = parameter([[-1, 1, 0.1, 0.1]] * 2)
+    optimizer = fw.SFW([theta], 0.03, constraint=constraint, step_rule="vertex", fused=False)
+    with where():
+        for _ in range(60):
+            theta.grad = torch.tensor([[-1.0, 0, 0, 0]] * 2)
+            optimizer.step()
+            RESCALINGS[edit](theta)
+    assert (theta[:, 0] > 0).all()
+
+
+@pytest.mark.parametrize("scope", ["row", "column"])
+@pytest.mark.parametrize("rule", ["gradient", "short", "tracking", "vertex"])
+def test_a_row_with_no_gradient_that_is_written_through_data_is_brought_inside(sfw, rule, scope):
+    theta = parameter([[0.1] * 4] * 4)
+    optimizer = sfw([theta], 0.05, constraint=fw.L2Ball(1, scope=scope), step_rule=rule)
+    theta.grad = torch.ones(4, 4)
+    theta.grad[3] = theta.grad[:, 3] = 0
+    optimizer.step()
+    theta.data[3, 3] = 5
+    optimizer.step()
+    assert theta[3, 3].item() == pytest.approx(1, abs=2e-3)
+
+
+@pytest.mark.parametrize("around", [None, torch.optim.AdamW])
+@pytest.mark.parametrize("scope", ["tensor", "group"])
+def test_a_dead_filter_gets_no_gradient_unless_there_is_room_for_it(around, scope):
+    def build(start):
+        theta = parameter(start)
+        options = {"constraint": fw.GroupKSupportBall(k=2, scope=scope), "step_rule": "vertex"}
+        if around:
+            return theta, fw.Constrained(around([theta], 0.5, weight_decay=0), **options)
+        return theta, fw.SFW([theta], 0.5, **options)
+
+    for start, live in (
+        ([[1, 1], [0, 0], [1, -1]], [1, 0, 1]),
+        ([[1, 1], [0, 0], [0, 0]], [1, 1, 0]),
+    ):
+        theta, optimizer = build(start)
+        for _ in range(9):
+            theta.grad = torch.tensor([[-0.01, 0], [300, 300], [0, 0.01]])
+            optimizer.step()
+        assert theta.any(1).tolist() == live
+
+
+def test_a_subclass_with_its_own_vertex_is_not_taken_for_its_parent(sfw):
+    class Upward(fw.LinfBall):
+        def vertex(self, d):
+            return d.map(lambda d: (d < 0).to(d.dtype))
+
+    for rule in ("constant", *RULES):
+        theta = parameter([0.0, 0.0])
+        theta.grad = torch.tensor([-1.0, 1.0])
+        sfw([theta], 1, constraint=Upward(1), step_rule=rule).step()
+        assert theta.tolist() == [1, 0]
+
+
+@pytest.mark.parametrize("rule", ["gradient", *RULES])
+@pytest.mark.parametrize("where", [contextlib.nullcontext, like_a_device])
+def test_a_new_set_that_is_no_ball_needs_only_its_mathematics(rule, where):
+    @dataclasses.dataclass(frozen=True, repr=False)
+    class Unit(BuiltIn):
+        type_name = "unit"
+
+        def vertex(self, d):
+            return d.map(lambda d: (d < 0).to(d.dtype))
+
+        def outside(self, x, radius, tolerance):
+            return ((-x).max() > tolerance) | (x.max() > 1 + tolerance)
+
+        def unit_diameter(self, shape):
+            return math.sqrt(math.prod(shape))
+
+    params = [parameter([0.5, 0.5]), parameter([0.5])]
+    optimizer = fw.SFW(params, 0.1, constraint=Unit(scope="group"), step_rule=rule)
+    with where():
+        drive(optimizer, 3)
+        params[1].grad.zero_()
+        optimizer.step()
+    assert Unit().contains(torch.cat(params))
+    assert params[0].tolist() != [0.5, 0.5]
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_a_step_asks_for_one_vertex_and_the_gap_for_another(rule):
+    class Counted(Diamond):
+        lmo = mock.Mock(wraps=Diamond().lmo)
+
+        def contains(self, x):
+            return x.abs().sum() <= R
+
+    drive(
+        optimizer := fw.SFW(
+            gaussians(4, scale=0.1), 0.1, 0.9, constraint=Counted(), step_rule=rule
+        ),
+        3,
+    )
+    assert Counted.lmo.call_count == 3
+    assert (optimizer.gap() > 0, Counted.lmo.call_count) == (True, 4)

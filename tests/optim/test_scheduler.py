@@ -1,8 +1,10 @@
 """SparsityScheduler."""
 
+from unittest import mock
+
 import pytest
 import torch
-from helpers import drive, gaussians, like_a_device, same_bits, through_a_file, twins
+from helpers import drive, gaussians, like_a_device, same_bits, through_a_file, twins, z_of
 
 import torchfw as fw
 
@@ -78,7 +80,7 @@ def test_being_shrunk_into_a_smaller_set_is_no_edit():
     run(optimizer, scheduler, range(3))
     pruned = theta == 0
     run(optimizer, scheduler, range(3, 4))
-    assert optimizer.state[theta]["vertex_residual"][pruned].abs().mean() > 0.4
+    assert z_of(optimizer, theta)[pruned].abs().mean() > 0.4
 
 
 @pytest.mark.parametrize(
@@ -86,6 +88,7 @@ def test_being_shrunk_into_a_smaller_set_is_no_edit():
     [
         ("linf", {}, "no parameter group has a sparse set"),
         ("nm_sparse", {"total": 0}, "total_steps must be positive"),
+        ("nm_sparse", {"freeze_at": 80}, "freeze_at must be a share of the run"),
         ("nm_sparse", {"until": 50}, "until must be above 0 and at most 1"),
     ],
 )
@@ -114,3 +117,133 @@ def test_a_stair_hides_neither_a_skipped_step_nor_another_groups_stray():
         scheduler.step()
     with pytest.warns(UserWarning, match="shrunk"):
         drive(optimizer, 1)
+
+
+def zeros_of(param):
+    return (param == 0).clone()
+
+
+@pytest.mark.parametrize("stop", [5, 36])
+@pytest.mark.parametrize("built", ["before the load", "after it", "by release 0.2.0"])
+def test_the_optimizers_state_alone_resumes_a_schedule(stop, built):
+    constraint, params = fw.KSupportBall(fraction=0.1), gaussians(600)
+    whole = build(params, constraint)
+    run(*whole, range(stop))
+    saved, copies = through_a_file(whole[0].state_dict()), twins(params)
+    optimizer, scheduler = build(copies, constraint)
+    if built == "by release 0.2.0":
+        saved["param_groups"][0]["sparsity_schedule"].pop()
+    optimizer.load_state_dict(saved)
+    if built == "after it":
+        scheduler = fw.SparsityScheduler(optimizer, 64)
+    steps = range(stop, stop + 9)
+    assert run(optimizer, scheduler, steps) == run(*whole, steps)
+
+
+@pytest.mark.parametrize("loaded_late", [False, True])
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        fw.KSparsePolytope(fraction=0.1),
+        fw.KSparsePolytope(k=2, scope="row"),
+        fw.KSparsePolytope(k=9, scope="group"),
+        fw.GroupKSupportBall(fraction=0.5),
+        fw.NMSparseBall(),
+    ],
+    ids=repr,
+)
+def test_weights_that_have_their_form_already_keep_it(constraint, loaded_late):
+    (theta,) = gaussians((6, 16))
+    formed = constraint.nearest_multiple(theta)
+    if not loaded_late:
+        theta.data.copy_(formed)
+    optimizer, scheduler = build([theta], constraint)
+    theta.data.copy_(formed)
+    optimizer.param_groups[0]["lr"] = 1e-7
+    run(optimizer, scheduler, range(3))
+    torch.testing.assert_close(theta.detach(), formed)
+
+
+def test_a_sparse_start_is_made_sparser_and_never_denser():
+    (theta,) = gaussians(100)
+    theta.data[50:] = 0
+    counts = run(*build([theta], fw.KSupportBall(fraction=0.1), total=32), range(32))
+    assert (counts[0], counts[4], counts[8], counts[-1]) == (50, 48, 22, 10)
+
+
+@pytest.mark.parametrize(("total", "until"), [(10, 1), (10, 0.95), (1, 0.5)])
+def test_the_last_step_has_the_final_set(total, until):
+    optimizer, scheduler = build(gaussians(9000), fw.KSupportBall(k=20), total, until=until)
+    assert run(optimizer, scheduler, range(total))[-1] == 20
+
+
+@pytest.mark.parametrize("when", [3, 12])
+@pytest.mark.parametrize("target", [fw.KSupportBall(fraction=0.05), fw.KSupportBall(k=5)], ids=repr)
+def test_a_target_that_is_set_later_stands(when, target):
+    optimizer, scheduler = build(gaussians(100), fw.KSupportBall(fraction=0.3), total=16)
+    run(optimizer, scheduler, range(when))
+    optimizer.param_groups[0]["constraint"] = target
+    assert run(optimizer, scheduler, range(when, 16))[-2:] == [5, 5]
+
+
+def test_another_rule_is_told_that_it_gets_no_zeros():
+    optimizer = fw.SFW(gaussians(9), constraint=fw.KSupportBall(k=2))
+    with pytest.warns(UserWarning, match="only step_rule='vertex' gives exact zeros"):
+        fw.SparsityScheduler(optimizer, 10)
+    with pytest.raises(ValueError, match="freeze_at has no zeros to hold"):
+        fw.SparsityScheduler(optimizer, 10, freeze_at=0.5)
+
+
+FORMS = [
+    fw.KSupportBall(fraction=0.25, scope="group"),
+    fw.KSupportBall(k=4, scope="row"),
+    fw.KSparsePolytope(fraction=0.25),
+    fw.NMSparseBall(n=1),
+    fw.GroupKSupportBall(k=1),
+]
+
+
+def frozen_run(params, constraint, freeze_at, make=None, fused=None):
+    options = {"constraint": constraint, "step_rule": "vertex", "fused": fused}
+    optimizer = (
+        fw.Constrained(make(params, 0.3), **options) if make else fw.SFW(params, 0.3, **options)
+    )
+    return optimizer, fw.SparsityScheduler(optimizer, 16, freeze_at=freeze_at)
+
+
+@pytest.mark.parametrize("make", [None, torch.optim.AdamW])
+@pytest.mark.parametrize("freeze_at", [0, 0.25, 0.75])
+@pytest.mark.parametrize("constraint", FORMS, ids=repr)
+def test_zeros_are_held_from_a_point_on_and_through_a_resume(constraint, freeze_at, make):
+    (theta,), (portable,), first = gaussians((4, 16)), gaussians((4, 16)), int(16 * freeze_at) + 1
+    whole = frozen_run([theta], constraint, freeze_at, make)
+    assert run(*whole, range(first))[-1] == 16
+    held, before, (twin,) = zeros_of(theta), theta.detach().clone(), twins([theta])
+    resumed = frozen_run([twin], constraint, freeze_at, make)
+    for new, old in zip(resumed, whole, strict=True):
+        new.load_state_dict(through_a_file(old.state_dict()))
+    for each in (whole, resumed):
+        run(*each, range(first, 20))
+    assert (torch.equal(zeros_of(theta), held), torch.equal(theta, before)) == (True, False)
+    assert torch.equal(theta, twin)
+    run(*frozen_run([portable], constraint, freeze_at, make, fused=False), range(20))
+    torch.testing.assert_close(portable, theta)
+    torch.testing.assert_close(constraint.nearest_multiple(theta), theta.detach())
+
+
+def test_holding_keeps_every_zero_of_a_sparser_model_and_takes_no_top_k():
+    (theta,) = gaussians(100)
+    theta.data[5:] = 0
+    optimizer, scheduler = frozen_run([theta], fw.KSupportBall(k=20), 0, fused=False)
+    run(optimizer, scheduler, range(1))
+    with mock.patch("torchfw.optim.portable.radix_select.kth_largest") as top_k:
+        assert run(optimizer, scheduler, range(1, 5)) == [5] * 4
+    assert not top_k.called
+
+
+@pytest.mark.parametrize("write", [lambda x: x.detach(), lambda x: x.data], ids=["load", "data"])
+def test_dense_weights_that_are_loaded_while_zeros_are_held_are_cut(write):
+    (theta,) = gaussians(100)
+    run(*(pair := frozen_run([theta], fw.KSupportBall(k=20), 0)), range(3))
+    write(theta).copy_(gaussians(100, seed=3)[0])
+    assert run(*pair, range(3, 5))[-1] == 20

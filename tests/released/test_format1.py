@@ -1,4 +1,4 @@
-"""What release 0.1.0 stored opens and goes on. write_0_1.py made the files, and they never change."""
+"""What release 0.1.0 stored opens and goes on. write_0_1.py made the files, which never change."""
 
 import json
 import shutil

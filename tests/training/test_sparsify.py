@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import torchfw
 from torchfw.training.config.schema import load_config
@@ -114,3 +115,42 @@ def test_a_checkpoint_holds_no_tensor_of_another_device():
     write_tensors(Path("state.pt"), {"optimizer": {"state": {0: {"a": moved}}}, "masks": [moved]})
     loaded = torch.load("state.pt", weights_only=True)  # which would refuse the subclass
     assert loaded["optimizer"]["state"][0]["a"].tolist() == loaded["masks"][0].tolist() == [1, 1]
+
+
+VERTEX = [
+    "optimizer.step_rule=vertex",
+    "optimizer.constraint={type: k_support, fraction: 0.4, scope: group}",
+    "optimizer.groups=[{match: ['*.bias', 'norm*'], constraint: null}]",
+]
+
+
+@pytest.mark.parametrize("base", ["adamw", "muon"])
+def test_another_base_trains_to_exact_zeros_with_a_gap_and_resumes(cli, tiny, points, base):
+    words = ["train", tiny, *VERTEX, f"optimizer.base={base}", "optimizer.lr=0.05"]
+    words.append("optimizer.sparsify={until: 0.3, freeze_at: 0.4}")
+    cli(*words, "--out", "whole")
+    summary = json.loads(Path("whole/summary.json").read_text())
+    assert summary["zero_share"] == pytest.approx(0.6, abs=1e-3)
+    assert summary["train_loss"] < math.log(10) - 0.05
+    assert {"fw/gap", "fw/gap_high"} <= {tag for tag, *_ in points("whole")}
+
+    steps = iter(range(99))
+
+    def stop(optimizer, *_):
+        if isinstance(optimizer, torchfw.Constrained) and next(steps) == 7:
+            signal.raise_signal(signal.SIGTERM)
+
+    with register_optimizer_step_post_hook(stop):
+        cli(*words, "--out", "broken", status=143)
+    held = torch.load("broken/checkpoint.pt")["model"]["fc1.weight"] == 0
+    cli("train", "--out", "broken", "--resume")
+    assert not cli.err
+    whole, resumed = (torch.load(f"{run}/checkpoint.pt")["model"] for run in ("whole", "broken"))
+    torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
+    assert torch.equal(whole["fc1.weight"] == 0, held)
+
+
+def test_a_base_and_held_zeros_need_their_rule(cli, tiny):
+    assert "needs optimizer.step_rule=tracking" in cli.error("train", tiny, "optimizer.base=adamw")
+    freeze = "optimizer.sparsify.freeze_at=0.5"
+    assert "no zeros to hold" in cli.error("train", tiny, *VERTEX[1:], freeze)

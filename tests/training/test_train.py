@@ -157,7 +157,7 @@ def test_muon_multiplies_in_bfloat16_only_where_the_hardware_does(is_native, dty
     optimizer = build_optimizer(OptimizerConfig(name="muon", nesterov=False), model)
     optimizer.step()
     assert dtypes == {dtype}
-    momentum = optimizer.state_dict()["muon"]["state"][0]["momentum_buffer"]
+    momentum = optimizer.state_dict()["state"][0]["momentum_buffer"]
     torch.testing.assert_close(momentum, 0.1 * model.weight.grad)
 
 

@@ -5,12 +5,50 @@ import math
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from ..vectors.layout import Column, Shape
 from ..vectors.vector import Vector
 from .builtin import BuiltIn
-from .checks import number, positive
+from .checks import positive
+from .region import Region, Rest
+
+_BISECTIONS = 64
+
+
+class BallSlice(Region):
+    """With ‖rest‖ᵖ + ‖moving‖ᵖ ≤ radiusᵖ, the moving part has a smaller ball of its own."""
+
+    def __init__(self, constraint: "Ball", radius: Column, rest: Rest) -> None:
+        self.constraint, self.rest, self.whole_radius = constraint, rest, radius
+        self.radius = self._radius_left()
+
+    def _radius_left(self) -> Column:
+        ball, rest, radius = self.constraint, self.rest, self.whole_radius
+        if (p := ball.slice_power(rest.enclose)) == math.inf:
+            return radius
+        # Where nothing is at rest, a cheap bound says so as well as the norm does.
+        norm = ball.norm_of_any if rest.is_likely else ball.norm_bound
+        return radius * (1 - (norm(rest.point) / radius).clamp(max=1) ** p) ** (1 / p)
+
+    def waypoint(self, x: Vector, d: Vector) -> Vector:
+        return super().waypoint(x * self.rest.moves, d)
+
+    def nearest(self, x: Vector) -> Vector:
+        return super().nearest(x * self.rest.moves) + self.rest.point
+
+    def brought_inside(self, x: Vector) -> Vector:
+        """Scale the moving part down, by bisection since the slice is not always a ball."""
+        norm, moves = self.constraint.norm_of_any, self.rest.moves
+        # Tensors at rest on the boundary can sit a rounding error outside; they still leave room.
+        limit = norm(self.rest.point).clamp(min=self.whole_radius)
+        low, high = torch.zeros_like(limit), torch.ones_like(limit)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            fits = norm(x * middle.where(moves, 1)) <= limit
+            low, high = torch.where(fits, middle, low), torch.where(fits, high, middle)
+        return x * low.where(moves, 1)
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,6 +58,7 @@ class Ball(BuiltIn):
     any_order: ClassVar[bool] = True
     # Whether the norm takes a pass or two, so that every step can afford to check it.
     cheap_norm: ClassVar[bool] = True
+    slice_type: ClassVar[type[Region]] = BallSlice
 
     radius: float | None = None
     _: KW_ONLY
@@ -45,6 +84,17 @@ class Ball(BuiltIn):
         x = x.rescaled()
         return self.norm(x.without_factor()) * x.factor
 
+    def norm_bound(self, x: Vector) -> Tensor:
+        """An upper bound on the norm, where there is a much cheaper one."""
+        return self.norm(x) if self.cheap_norm else self.norm_of_any(x)
+
+    def slice_power(self, enclose: bool) -> float:
+        """The p of `BallSlice`. For any norm 1 stays inside the slice, and inf goes around it."""
+        return math.inf if enclose else 1
+
+    def holds_origin(self, shape: Shape, device: torch.device) -> bool:
+        return True
+
     def outside(self, x: Vector, radius: Column, tolerance: Column) -> Tensor:
         return ~(self.norm_of_any(x) <= radius * (1 + tolerance))
 
@@ -56,43 +106,3 @@ class Ball(BuiltIn):
 
     def fixed_radius(self) -> float | None:
         return self.radius
-
-
-@dataclass(frozen=True, repr=False, kw_only=True)
-class SparseBall(Ball):
-    """A ball whose vertices have k non-zero entries, or a given fraction of them."""
-
-    k: int | None = None
-    fraction: float | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if (self.k is None) == (self.fraction is None):
-            raise ValueError(
-                f"{self.name} needs either k= (a count) or fraction= (a share), "
-                f"got k={self.k!r} and fraction={self.fraction!r}"
-            )
-        if self.k is not None:
-            k = number("k", self.k)
-            if k < 1 or not k.is_integer():
-                need = "at least 1" if k < 1 else "a whole number"
-                raise ValueError(
-                    f"k must be {need}, got {self.k!r}; for a share of the entries use fraction="
-                )
-            self._store("k", int(k))
-        else:
-            fraction = number("fraction", self.fraction)
-            if not 0 < fraction <= 1:
-                raise ValueError(
-                    f"fraction must be above 0 and at most 1, got {self.fraction!r}; "
-                    "5% is fraction=0.05, and for a count use k="
-                )
-            self._store("fraction", fraction)
-
-    def count(self, shape: Shape) -> int:
-        """k for a set of this shape."""
-        size = math.prod(shape)
-        if self.fraction is None:
-            return min(self.k or 0, size)
-        # In floating point 0.07 × 100 is just above 7, and must not round up to 8.
-        return math.ceil(self.fraction * size * (1 - 1e-14))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .checks import one_of
 
-Scope = Literal["tensor", "group", "row"]
+Scope = Literal["tensor", "group", "row", "column"]
 SCOPES: tuple[str, ...] = get_args(Scope)
 
 

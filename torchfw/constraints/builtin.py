@@ -6,18 +6,31 @@ batched or sharded, and the public methods here, which wrap one tensor as a `Vec
 
 import abc
 import dataclasses
+import inspect
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from ..vectors.layout import Column, Layout, OneSet, Shape, row_count
-from ..vectors.numerics import full_precision, nonzero, on_host, tolerance, working_dtype
+from ..vectors.numerics import full_precision, on_host, tolerance, working_dtype
 from ..vectors.vector import Vector
 from .base import SCOPES, Constraint, Scope
 from .checks import one_of
+from .region import Region
+
+# What a set derives from its own `vertex` and `norm`. A subclass that changes those inherits none.
+_DERIVED = ("waypoint", "corner", "as_top_k", "slice_type", "slice_power", "norm_bound")
+
+
+class TopK(NamedTuple):
+    """A vertex that keeps the k largest entries of the direction, or only their `signs`."""
+
+    k: int
+    signs: bool
+    waypoint: Literal["vertex", "thresholded", "clamped"] = "vertex"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -30,6 +43,8 @@ class BuiltIn(Constraint):
     any_order: ClassVar[bool] = False
     # Whether the mathematics looks at whole rows: filters or neurons.
     reads_rows: ClassVar[bool] = False
+    # What is left of a joint set beside tensors at rest. With None, all must move together.
+    slice_type: ClassVar[type[Region] | None] = None
 
     scope: Scope = dataclasses.field(default="tensor", kw_only=True)
 
@@ -67,18 +82,17 @@ class BuiltIn(Constraint):
         """The vertex of the unit set that lies furthest along `z`."""
         return self.vertex(-z)
 
-    def nearest_multiple(self, x: Tensor) -> Tensor:
-        """The multiple of one vertex that is nearest to `x`: what the vertex rule makes of it.
+    def takes_gradient(self, theta: Vector) -> Tensor | None:
+        """The lines of `theta` whose gradient the vertex rule passes on to z, unless all are."""
+        return None
 
-        A relative size sets no limit here. Under group scope, `x` is the whole group.
-        """
+    def as_top_k(self, size: int) -> TopK | None:
+        """The vertex for this many entries, if it has the form that the CPU kernel knows."""
+        return None
 
-        def multiple(z: Vector, radius: float) -> Vector:
-            z = z.rescaled()
-            v = self.corner(z.without_factor())
-            return v * (z.dot(v) / nonzero(v.dot(v))).clamp(0, radius)
-
-        return self._apply(multiple, x, self.fixed_radius() or math.inf)
+    def holds_origin(self, shape: Shape, device: torch.device) -> bool:
+        """Whether the set is known to, for a tensor of this shape."""
+        return self.contains(torch.zeros(shape))
 
     def with_exact_oracle(self) -> Self:
         return self
@@ -106,17 +120,40 @@ class BuiltIn(Constraint):
     def project(self, x: Tensor) -> Tensor:
         return self._apply(self.nearest, x)
 
+    def nearest_multiple(self, x: Tensor) -> Tensor:
+        """The multiple of one vertex that is nearest to `x`: what the vertex rule makes of it.
+
+        A relative size sets no limit here. Under group scope, `x` is the whole group.
+        """
+
+        def multiple(z: Vector, radius: float) -> Vector:
+            return Region(self, radius).nearest_multiple(z.rescaled())[0]
+
+        return self._apply(multiple, x, self.fixed_radius() or math.inf)
+
     def diameter(self, shape: Sequence[int]) -> float:
-        return self._absolute_radius() * self.tensor_diameter(tuple(shape))
+        laid_out = self.as_rows(torch.empty(tuple(shape), device="meta"))
+        return self._absolute_radius() * self.tensor_diameter(tuple(laid_out.shape))
 
     def tensor_diameter(self, shape: Shape) -> float:
         """The unit diameter for a whole tensor, which under row scope is a product of sets."""
-        if self.scope == "row":
+        if self.per_row:
             return math.sqrt(row_count(shape)) * self.unit_diameter(shape[1:])
         return self.unit_diameter(shape)
 
     def defines(self, method: str) -> bool:
         return method != "project" or type(self).nearest is not BuiltIn.nearest
+
+    @property
+    def per_row(self) -> bool:
+        """Whether each row of `as_rows(x)` has its own copy of the set."""
+        return self.scope in ("row", "column")
+
+    def as_rows(self, x: Tensor) -> Tensor:
+        """Under column scope, a view with the columns as rows. A vector is one column."""
+        if self.scope != "column":
+            return x
+        return x.transpose(0, 1) if x.ndim > 1 else x[None]
 
     def _absolute_radius(self) -> float:
         radius = self.fixed_radius()
@@ -128,8 +165,9 @@ class BuiltIn(Constraint):
         return radius
 
     def _as_vector(self, x: Tensor) -> Vector:
+        x = self.as_rows(x)
         shape, dtype = tuple(x.shape), working_dtype(x.dtype)
-        if self.scope == "row":
+        if self.per_row:
             size = row_count(shape), math.prod(shape[1:])
             layout = Layout([size], [shape[1:]], x.device, dtype)
         else:
@@ -148,7 +186,8 @@ class BuiltIn(Constraint):
             raise ValueError(f"{self!r} was given a tensor that holds NaN or inf")
         with full_precision():
             result = method(vector, radius).multiplied_out().values(0)
-        return (result + 0).reshape(x.shape).to(x.dtype)  # −0 becomes 0
+        result = (result + 0).reshape(self.as_rows(x).shape)  # −0 becomes 0
+        return self.as_rows(result).reshape(x.shape).to(x.dtype).contiguous()
 
     # The set as a value
 
@@ -166,6 +205,11 @@ class BuiltIn(Constraint):
                 f"{cls.__name__} overrides the oracle of a built-in set, which the optimizers "
                 "would bypass; subclass torchfw.Constraint and call the built-in set from there"
             )
+        changed = vars(cls).keys() & {"vertex", "norm", "waypoint", "corner"}
+        general = next(base for base in cls.__mro__[1:] if inspect.isabstract(base))
+        for name in _DERIVED if changed & {"vertex", "norm"} else ["as_top_k"] * bool(changed):
+            if name not in vars(cls) and hasattr(general, name):
+                setattr(cls, name, getattr(general, name))
 
     @property
     def name(self) -> str:

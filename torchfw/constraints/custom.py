@@ -53,6 +53,11 @@ class Custom(BuiltIn):
             return x.peak() < 0
         return x.map_sets(lambda one: torch.full_like(one, not self.own.contains(one))).peak() > 0
 
+    def holds_origin(self, shape: Shape, device: torch.device) -> bool:
+        origin = self.as_rows(torch.zeros(shape, device=device))
+        origin = origin.reshape(-1, *origin.shape[1:])[0] if self.per_row else origin
+        return self.defines("contains") and bool(self.own.contains(origin))
+
     def nearest(self, x: Vector, radius: Column) -> Vector:
         return self._call(self.own.project, x)
 

@@ -12,6 +12,7 @@ from ..vectors.numerics import nonzero
 from ..vectors.top_k import sign_of_largest
 from ..vectors.vector import Vector
 from .ball import Ball
+from .builtin import TopK
 from .checks import number
 from .projection import project_capped
 
@@ -32,6 +33,12 @@ class L1Ball(Ball):
     def norm(self, x: Vector) -> Tensor:
         return x.l1_norm()
 
+    def as_top_k(self, size: int) -> TopK:
+        return TopK(1, signs=True, waypoint="thresholded")
+
+    def slice_power(self, enclose: bool) -> float:
+        return 1
+
     def nearest(self, x: Vector, radius: Column) -> Vector:
         return project_capped(x, radius, lambda shape: 1)
 
@@ -39,7 +46,7 @@ class L1Ball(Ball):
         """The mean of all the vertices that improve on `x`, weighted by how much they do."""
         d = d.without_factor()
         level = (-d.dot(x) / nonzero(radius)).clamp(min=0)
-        gains = d.map(lambda d, level: d.clamp(-level, level) - d, level).kept()
+        gains = d.map(lambda d, level: d.clamp(-level, level) - d, level)
         return gains * (radius / nonzero(gains.l1_norm()))
 
 
@@ -59,6 +66,12 @@ class L2Ball(Ball):
     def norm(self, x: Vector) -> Tensor:
         return x.norm()
 
+    def as_top_k(self, size: int) -> TopK:
+        return TopK(size, signs=False)
+
+    def slice_power(self, enclose: bool) -> float:
+        return 2
+
     def nearest(self, x: Vector, radius: Column) -> Vector:
         return self.brought_inside(x, radius)
 
@@ -77,11 +90,17 @@ class LinfBall(Ball):
         return -d.sign()
 
     def corner(self, z: Vector) -> Vector:
-        """A zero counts as positive, so that binary weights have two values."""
-        return z.map(lambda z: torch.where(z < 0, -z.new_ones(()), z.new_ones(())))
+        """A zero counts as negative, so that binary weights have two values."""
+        return z.map(lambda z: torch.where(z > 0, 1.0, -1.0).to(z.dtype))
 
     def norm(self, x: Vector) -> Tensor:
         return x.peak()
+
+    def as_top_k(self, size: int) -> TopK:
+        return TopK(size, signs=True, waypoint="clamped")
+
+    def slice_power(self, enclose: bool) -> float:
+        return math.inf
 
     def nearest(self, x: Vector, radius: Column) -> Vector:
         return x.map(torch.clamp, -radius, radius)
@@ -111,8 +130,14 @@ class LpBall(Ball):
     def vertex(self, d: Vector) -> Vector:
         if self.p == 1:
             return L1Ball().vertex(d)
-        shape = (d.sign() * _relative_power(d, 1 / (self.p - 1))).kept()
+        shape = d.sign() * _relative_power(d, 1 / (self.p - 1))
         return -shape / nonzero(self.norm(shape))
+
+    def corner(self, z: Vector) -> Vector:
+        return LinfBall().corner(z) if self.p == math.inf else self.vertex(-z)
+
+    def slice_power(self, enclose: bool) -> float:
+        return self.p
 
     def norm(self, x: Vector) -> Tensor:
         if self.p == math.inf:

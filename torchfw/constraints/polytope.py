@@ -12,6 +12,24 @@ from ..vectors.layout import Column, Shape
 from ..vectors.vector import Vector
 from .builtin import BuiltIn, frozen_numbers
 from .checks import number
+from .region import Region, Rest
+
+
+class _PolytopeSlice(Region):
+    """The linear program takes the entries at rest as fixed."""
+
+    def __init__(self, constraint: "Polytope", radius: Column, rest: Rest) -> None:
+        super().__init__(constraint, radius)
+        self.fixed = rest.point.where(~rest.moves, math.nan)
+
+    def vertex(self, d: Vector) -> Vector:
+        return self.constraint.vertex(d.without_factor(), self.fixed)
+
+    def waypoint(self, x: Vector, d: Vector) -> Vector:
+        return self.vertex(d)
+
+    def brought_inside(self, x: Vector) -> Vector:
+        return self.constraint.brought_inside(x, self.radius, self.fixed)
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,6 +44,7 @@ class Polytope(BuiltIn):
     """
 
     type_name: ClassVar[str] = "polytope"
+    slice_type: ClassVar = _PolytopeSlice
 
     A_ub: Any = None
     b_ub: Any = None
@@ -60,6 +79,10 @@ class Polytope(BuiltIn):
 
     def brought_inside(self, x: Vector, radius: Column, fixed: Vector | None = None) -> Vector:
         return _solve(self._program.nearest, x, fixed)
+
+    def holds_origin(self, shape: Shape, device: torch.device) -> bool:
+        # Beside tensors at rest, what is left of a joint polytope need not hold it.
+        return self.scope != "group" and super().holds_origin(shape, device)
 
     def unit_diameter(self, shape: Shape) -> float:
         """The diagonal of the bounding box: an upper bound, as the exact figure is NP-hard."""

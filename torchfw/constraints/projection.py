@@ -14,7 +14,7 @@ _ROUNDS = 64
 
 def project_capped(x: Vector, radius: Column, k: Callable[[Shape], int] | Tensor) -> Vector:
     """Project onto ‖x‖∞ ≤ radius and ‖x‖₁ ≤ k·radius. `k` is as for `top_k`."""
-    x = x.multiplied_out().kept()
+    x = x.multiplied_out()
     count = x.per_set(k) if callable(k) else k
     clipped = x.map(torch.clamp, -radius, radius)
     inside = clipped.l1_norm() <= count * radius
@@ -34,7 +34,7 @@ def fill(heights: Vector, pivot: Tensor, cap: Column, k: Column) -> Vector:
     """
     dtype, wide = heights.layout.dtype, heights.layout.wide
     above = heights.map(lambda x: x.to(wide, copy=True))
-    above = above.map(lambda x, pivot, cap: (x - pivot).div_(cap), pivot, cap).kept()
+    above = above.map(lambda x, pivot, cap: (x - pivot).div_(cap), pivot, cap)
     level = torch.full_like(pivot, -0.5, dtype=wide)
     low, high = level - 1, level + 1
     for _ in range(_ROUNDS):

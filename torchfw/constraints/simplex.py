@@ -14,6 +14,33 @@ from ..vectors.vector import Vector
 from .builtin import BuiltIn, frozen_numbers
 from .checks import positive
 from .projection import fill
+from .region import Region, Rest
+
+
+class _SimplexSlice(Region):
+    """The mass that is left goes to the moving tensors, so the others are made to look worse."""
+
+    def __init__(self, constraint: "Simplex", radius: Column, rest: Rest) -> None:
+        tiny = torch.finfo(rest.point.layout.dtype).tiny
+        super().__init__(constraint, (radius - rest.point.sum()).clamp(min=tiny))
+        self.rest = rest
+
+    def vertex(self, d: Vector) -> Vector:
+        return super().vertex(self._barred(d))
+
+    def waypoint(self, x: Vector, d: Vector) -> Vector:
+        return super().waypoint(x, self._barred(d))
+
+    def _barred(self, d: Vector) -> Vector:
+        d = d.without_factor()
+        return d.where(self.rest.moves, 2 * nonzero(d.peak()))
+
+    def nearest(self, x: Vector) -> Vector:
+        barred = x.where(self.rest.moves, -2 * (x.peak() + self.radius))
+        return super().nearest(barred) + self.rest.point
+
+    def brought_inside(self, x: Vector) -> Vector:
+        return self.nearest(x)
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,6 +53,7 @@ class Simplex(BuiltIn):
 
     type_name: ClassVar[str] = "simplex"
     any_order: ClassVar[bool] = True
+    slice_type: ClassVar = _SimplexSlice
 
     radius: float = 1.0
 
@@ -35,19 +63,18 @@ class Simplex(BuiltIn):
 
     def vertex(self, d: Vector) -> Vector:
         is_least = d.map(lambda d, least: (d == least).to(d.dtype), -(-d).max())
-        return sign_of_largest(is_least.kept())
+        return sign_of_largest(is_least)
 
     def outside(self, x: Vector, radius: Column, tolerance: Column) -> Tensor:
         return ~(torch.maximum((x.sum() - radius).abs(), (-x).max()) <= tolerance * radius)
 
     def nearest(self, x: Vector, radius: Column) -> Vector:
-        x = x.multiplied_out().kept()
         return fill(x, x.max(), radius, 1)
 
     def waypoint(self, d: Vector, x: Vector, radius: Column) -> Vector:
         """The mean of all the vertices that improve on `x`, weighted by how much they do."""
         d = d.without_factor()
-        gains = d.map(lambda d, level: (level - d).clamp_(min=0), d.dot(x) / nonzero(radius)).kept()
+        gains = d.map(lambda d, level: (level - d).clamp_(min=0), d.dot(x) / nonzero(radius))
         total = gains.sum()
         return (gains * (radius / nonzero(total))).where(total > 0, x)
 
@@ -67,6 +94,7 @@ class Box(BuiltIn):
     """
 
     type_name: ClassVar[str] = "box"
+    slice_type: ClassVar = Region  # Each entry has an interval to itself.
 
     low: Any
     high: Any

@@ -11,10 +11,31 @@ from ..vectors.layout import Column, Shape
 from ..vectors.numerics import nonzero, surely
 from ..vectors.top_k import top_k
 from ..vectors.vector import Vector
-from .ball import SparseBall
+from .builtin import TopK
 from .projection import project_capped
+from .sparsity import Count, SparseBall, SparseSlice
 
 _NEWTON_STEPS = 30
+
+
+class _KSparseSlice(SparseSlice):
+    """The bound on each entry stays, and the tensors at rest use up some of k."""
+
+    def _radius_left(self) -> Column:
+        return self.whole_radius
+
+    def _k_left(self) -> Tensor:
+        rest = self.rest.point
+        return (rest.per_set(self.constraint.count) - rest.l1_norm() / self.radius).clamp(min=0)
+
+    def vertex(self, d: Vector) -> Vector:
+        return self.constraint.vertex(d.without_factor(), self._k_left()) * self.radius
+
+    def waypoint(self, x: Vector, d: Vector) -> Vector:
+        return self.vertex(d)
+
+    def nearest(self, x: Vector) -> Vector:
+        return project_capped(x * self.rest.moves, self.radius, self._k_left()) + self.rest.point
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,9 +47,13 @@ class KSparsePolytope(SparseBall):
     """
 
     type_name: ClassVar[str] = "k_sparse"
+    slice_type: ClassVar = _KSparseSlice
 
-    def vertex(self, d: Vector) -> Vector:
-        return -top_k(d, self.count) * d.sign()
+    def vertex(self, d: Vector, k: Count | None = None) -> Vector:
+        return -top_k(d, self.count if k is None else k) * d.sign()
+
+    def as_top_k(self, size: int) -> TopK:
+        return TopK(self.count((size,)), signs=True)
 
     def norm(self, x: Vector) -> Tensor:
         return torch.maximum(x.peak(), x.l1_norm() / x.per_set(self.count))
@@ -50,13 +75,23 @@ class KSupportBall(SparseBall):
 
     type_name: ClassVar[str] = "k_support"
     cheap_norm: ClassVar[bool] = False
+    slice_type: ClassVar = SparseSlice
 
-    def vertex(self, d: Vector) -> Vector:
-        largest = (top_k(d, self.count) * d).kept()
+    def vertex(self, d: Vector, k: Count | None = None) -> Vector:
+        largest = top_k(d, self.count if k is None else k) * d
         return -largest / nonzero(largest.norm())
 
     def norm(self, x: Vector) -> Tensor:
         return k_support_norm(x, x.per_set(self.count))
+
+    def as_top_k(self, size: int) -> TopK:
+        return TopK(self.count((size,)), signs=False)
+
+    def norm_bound(self, x: Vector) -> Tensor:
+        return _k_support_bound(x, x.per_set(self.count))
+
+    def slice_power(self, enclose: bool) -> float:
+        return 2 if enclose else 1
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,14 +105,35 @@ class GroupKSupportBall(SparseBall):
     scopes: ClassVar[tuple[str, ...]] = ("tensor", "group")
     cheap_norm: ClassVar[bool] = False
     reads_rows: ClassVar[bool] = True
+    slice_type: ClassVar = SparseSlice
 
-    def vertex(self, d: Vector) -> Vector:
-        largest = d * top_k(d.row_norms(), self.count).as_column()
+    def vertex(self, d: Vector, k: Count | None = None) -> Vector:
+        largest = d * top_k(d.row_norms(), self.count if k is None else k).as_column()
         return -largest / nonzero(largest.norm())
 
     def norm(self, x: Vector) -> Tensor:
         rows = x.row_norms()
         return k_support_norm(rows, rows.per_set(self.count))
+
+    def takes_gradient(self, theta: Vector) -> Tensor:
+        """Dead filters get none, unless the set has room for more live ones.
+
+        Batch norm divides by a channel's deviation, which magnifies a dead filter's gradient some
+        hundred times. It would come back untrained, in the place of a useful one.
+        """
+        rows = theta.row_norms()
+        return (rows.as_column() > 0) | (rows.nonzeros() < rows.per_set(self.count))
+
+    def norm_bound(self, x: Vector) -> Tensor:
+        rows = x.row_norms()
+        return _k_support_bound(rows, rows.per_set(self.count))
+
+    def slice_power(self, enclose: bool) -> float:
+        return 2 if enclose else 1
+
+
+def _k_support_bound(x: Vector, k: Column) -> Tensor:
+    return (x.norm() ** 2 + x.l1_norm() ** 2 / k).sqrt()
 
 
 def k_support_norm(x: Vector, k: Column) -> Tensor:
@@ -86,7 +142,7 @@ def k_support_norm(x: Vector, k: Column) -> Tensor:
     Newton's method lowers the level from above, so every iterate bounds the norm from above, and
     it needs only sums: no sort, and no gathering of shards.
     """
-    sizes = x.abs().multiplied_out().kept()
+    sizes = x.abs()
     level = x.l1_norm() / k
     # Each step but the last finds another entry to be large, and fewer than k are.
     for _ in range(min(k, _NEWTON_STEPS) if isinstance(k, int) else _NEWTON_STEPS):

@@ -1,6 +1,5 @@
 """Telling the user by name about bad gradients, stray weights and choices that were undone."""
 
-import dataclasses
 import inspect
 import math
 import os
@@ -14,18 +13,18 @@ import torch
 from ..constraints import as_constraint
 from ..constraints.builtin import BuiltIn
 from ..vectors.numerics import has_values
+from .checkpoint import at_the_end
 from .feasibility import FeasibilityCheck
 from .flat_param import FlatParam
 from .group import Group
-from .options import DEFAULT_SET, group_label
-from .scheduler import SCHEDULED, sparsity_field
+from .options import DEFAULT_SET, SCHEDULED, group_label
+from .statistics import Entries, tensor_stats
 
 
 def gradient_peaks(group: Group) -> Iterator[tuple[FlatParam, float]]:
     active = set(group.active)
     for bucket in group.buckets_with(active):
-        gradients = bucket.joined({p: p.gradient() for p in bucket.params if p in active})
-        peaks = bucket.tensors.max(gradients.line_peaks())
+        peaks = bucket.tensors.max(bucket.gradient(active).line_peaks())
         if has_values(peaks):
             yield from zip(bucket.params, peaks[:, 0].tolist(), strict=True)
 
@@ -60,15 +59,35 @@ def warn_of_skips(groups: Sequence[Group]) -> None:
         warn(f"a gradient held NaN or inf, so {', '.join(names)} sat the step out", RuntimeWarning)
 
 
-def warn_of_default_size(group: Group, stats: dict[str, Any]) -> None:
-    tensors = stats["tensors"].items()
-    if names := [name for name, entry in tensors if (entry["norm_ratio"] or 0) > 0.5]:
-        group.warned_of_size = True
-        warn(
-            f"{', '.join(names)} grew past half the radius of a set of the default size, which may "
-            "now limit what is learnt; give the set a radius= or scale=, or use constraint=None",
-            UserWarning,
+def warn_of_surprises(group: Group, entries: Entries | None = None) -> None:
+    """Say once if a set does what its user cannot have meant."""
+    if group.warned:
+        return
+    if group.has_default_size():
+        sizes = (entries or tensor_stats(group, None)).items()
+        names = [name for name, entry in sizes if (entry["norm_ratio"] or 0) > 0.5]
+        problem = (
+            "grew past half the radius of a set of the default size, which may now limit what is "
+            "learnt; give the set a radius= or scale=, or use constraint=None"
         )
+    else:
+        names = [*_emptied(group)] if group.joint and group.rule == "vertex" else []
+        problem = (
+            "lost every weight to the other tensors of a joint set, so nothing passes there; keep "
+            "a larger share, bring the zeros in with SparsityScheduler, or use scope='tensor'"
+        )
+    if names:
+        group.warned = True
+        warn(f"{', '.join(names)} {problem}", UserWarning)
+
+
+def _emptied(group: Group) -> Iterator[str]:
+    for bucket in group.buckets:
+        both = bucket.weights(), bucket.state(group.z)
+        peaks = torch.cat([bucket.tensors.max(x.line_peaks()) for x in both], 1).tolist()
+        for param, (theta, z) in zip(bucket.params, peaks, strict=True):
+            if theta == 0 < z and len(param.shape) > 1:
+                yield param.name
 
 
 def warn_of_replaced_choices(
@@ -80,7 +99,7 @@ def warn_of_replaced_choices(
         changes = []
         is_default = not chose_set and isinstance(ours, BuiltIn) and ours == DEFAULT_SET
         if SCHEDULED in old:  # What counts is where each schedule ends.
-            ours, theirs = _at_the_end(ours, old), _at_the_end(theirs, new)
+            ours, theirs = at_the_end(old), at_the_end(new)
         if (
             not is_default
             and ours is not theirs
@@ -96,11 +115,6 @@ def warn_of_replaced_choices(
                 f"{after!r:.80}; to keep yours, set group[{key!r}] after loading",
                 UserWarning,
             )
-
-
-def _at_the_end(constraint: Any, group: dict[str, Any]) -> Any:
-    field = sparsity_field(constraint)
-    return dataclasses.replace(constraint, **{field: group[SCHEDULED][1]}) if field else constraint
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -1,8 +1,9 @@
-"""What SFW and ProjectedSGD share: groups, checks around a step, statistics and state."""
+"""What the optimizers share: groups, checks around a step, statistics and state."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ClassVar
+import math
+from collections.abc import Callable, Collection, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,20 +11,13 @@ from torch import Tensor
 from ..constraints import Constraint
 from ..constraints.builtin import BuiltIn
 from ..vectors.numerics import full_precision, has_values, on_host
-from . import checkpoint, statistics
-from .alerts import (
-    gradient_peaks,
-    report_strays,
-    require_finite_gradients,
-    warn_of_default_size,
-    warn_of_replaced_choices,
-    warn_of_skips,
-)
+from . import alerts, checkpoint, statistics
 from .feasibility import FeasibilityCheck
 from .flat_param import FlatParam
 from .group import SIZED_AS, Group, check_group, size_signature
 from .options import (
     DEFAULT_SET,
+    INHERITS,
     check_keys,
     check_numbers,
     distinct_names,
@@ -34,11 +28,11 @@ from .options import (
 from .sharding import refuse_joint_set_under_zero
 from .threads import safe_after_fork
 
-_SIZE_CHECK_PERIOD = 250  # steps between two looks at whether a set of the default size binds
+_WARNING_PERIOD = 250  # steps between two looks for what `alerts.warn_of_surprises` tells
 
 
 class ConstrainedOptimizer(torch.optim.Optimizer):
-    has_gap: ClassVar[bool] = False
+    _nested: Any = None  # where our state is, if not directly in `state`
 
     def __init__(self, params: Any, defaults: dict[str, Any]) -> None:
         self._cache: dict[int, Group] = {}
@@ -51,6 +45,20 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
     def _check_support(self, options: dict[str, Any], constraint: BuiltIn | None) -> None:
         """Raise ValueError if this optimizer cannot serve the group."""
 
+    def _step_gaps(self, group: Group) -> dict[FlatParam, float] | None:
+        """Each tensor's share of the last step's gap, if that was a Frank-Wolfe step."""
+        return None
+
+    def _decay(self, options: dict[str, Any]) -> float:
+        """The part of a group's weight decay that is a term of the objective."""
+        return float(options["weight_decay"])
+
+    def _layout(self) -> tuple[list[tuple[int, dict[str, Any]]], Any]:
+        """Each `Group`'s options, with the number of the parameter group, and the state."""
+        for options in self.param_groups:
+            checkpoint.upgrade(options, self.state)
+        return [*enumerate(self.param_groups)], self.state
+
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
         options = self.param_groups.pop()  # until it has passed
@@ -58,9 +66,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         with naming(group_label(options, index)):
             check_keys(options, [*self.defaults, "params", "param_names"])
             check_numbers(options)
-            constraint = check_group(options, index)
-            self._check_support(options, constraint)
-            if constraint is not None:
+            if constraint := self._check_group(options, index):
                 refuse_joint_set_under_zero(constraint)
         options.update(
             {checkpoint.FORMAT_KEY: checkpoint.FORMAT, SIZED_AS: size_signature(constraint)}
@@ -68,20 +74,26 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         self.param_groups.append(options)
 
     def _groups(self) -> list[Group]:
-        for index, options in enumerate(self.param_groups):
-            if index not in self._cache or not self._cache[index].is_current(options, self.state):
-                self._drop(index)  # first, so that the state is never in memory twice
-                # Ordinary tensors, even if the first caller is an evaluation in inference mode.
-                with torch.inference_mode(False), torch.no_grad():
-                    self._cache[index] = Group(options, index, self._names()[index], self.state)
-        return [self._cache[index] for index in range(len(self.param_groups))]
+        layout, state = self._layout()
+        for place, (index, options) in enumerate(layout):
+            if place in self._cache and self._cache[place].is_current(options, state):
+                continue
+            self._drop(place)  # first, so that the state is never in memory twice
+            names = {param: name for name, param in reversed([*self.named_parameters()])}
+            label = group_label(self.param_groups[index], index)
+            # Ordinary tensors, even if the first caller is an evaluation in inference mode.
+            with torch.inference_mode(False), torch.no_grad(), naming(label):
+                self._cache[place] = Group(
+                    options, label, [names[p] for p in options["params"]], state
+                )
+        return [self._cache[place] for place in range(len(layout))]
 
-    def _drop(self, index: int) -> None:
-        if (group := self._cache.pop(index, None)) and has_values(group.table):
-            warn_of_skips([group])  # which on a device may still be waiting
+    def _drop(self, place: int) -> None:
+        if (group := self._cache.pop(place, None)) and has_values(group.table):
+            alerts.warn_of_skips([group])  # which on a device may still be waiting
 
     def _names(self) -> list[list[str]]:
-        """For each group, its tensors' names. No two tensors have the same."""
+        """For each parameter group, its tensors' names. No two tensors have the same."""
         groups = self.param_groups
         named = (zip(tensor_names(g, i), g["params"], strict=True) for i, g in enumerate(groups))
         names = iter(distinct_names(itertools.chain.from_iterable(named)))
@@ -103,15 +115,14 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             for group in groups:
                 group.begin_step()
             if self._only_primes(groups):
-                for group in groups:
-                    group.create_state(group.active, self.state)
+                self._prime(groups)
                 return loss
             for group in groups:
                 if group.options["on_nonfinite"] == "raise":
-                    require_finite_gradients(group)
+                    alerts.require_finite_gradients(group)
             idle = self._admit_new_weights(groups)
             for group in groups:
-                group.create_state(group.active, self.state)
+                group.create_state(group.active)
                 group.last_step.zero_()
             self._advance([group for group in groups if group.active], closure, loss)
             # Kernels and shards write past autograd, which must still notice.
@@ -121,10 +132,12 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
                     group.mark_checked()
             # On a device, looking would stall the step, so the warnings wait for `stats()`.
             on_cpu = [group for group in groups if on_host(group.table)]
-            warn_of_skips(on_cpu)
+            alerts.warn_of_skips(on_cpu)
             for group in on_cpu:
-                if group.steps % _SIZE_CHECK_PERIOD == 0 and group.has_default_size():
-                    warn_of_default_size(group, statistics.group_stats(group, 0, self.has_gap))
+                if group.steps % _WARNING_PERIOD == 0 or (
+                    group.joint and group.z and group.steps == 1
+                ):
+                    alerts.warn_of_surprises(group)
         return loss
 
     def _admit_new_weights(self, groups: list[Group]) -> list[Group]:
@@ -137,7 +150,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             if params := group.unchecked():
                 checks += _checks(group, params, enforce=group.lr_is_positive())
                 idle += [] if group.lr_is_positive() else [group]
-        report_strays(checks)
+        alerts.report_strays(checks)
         for check in checks:
             check.commit(settle=check.enforce)
         return idle
@@ -151,16 +164,20 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             return False
         if any(not has_values(group.table) or group.sgd.lr != 0 for group in groups):
             return False
-        return not any(peak for group in groups for _, peak in gradient_peaks(group))
+        return not any(peak for group in groups for _, peak in alerts.gradient_peaks(group))
+
+    def _prime(self, groups: list[Group]) -> None:
+        for group in groups:
+            group.create_state(group.active)
 
     def make_feasible(self) -> None:
         """Bring every trainable tensor into its set now, without a warning."""
-        self._make_feasible(range(len(self.param_groups)))
+        self._make_feasible({param for _, param in self.named_parameters()})
 
     @torch.no_grad()
-    def _make_feasible(self, indices: Iterable[int]) -> None:
+    def _make_feasible(self, params: Collection[Tensor]) -> None:
         groups = self._groups()
-        bounded = [groups[index] for index in indices if groups[index].constraint is not None]
+        bounded = [g for g in groups if g.constraint and any(t in params for t in g.tensors)]
         with full_precision():
             checks = [check for g in bounded for check in _checks(g, g.trainable(), enforce=True)]
             for check in checks:
@@ -169,7 +186,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         if any(check.complaints for check in checks):
             # Settled radii are state, and distributed checkpoints want that for all or for none.
             for group in groups:
-                group.create_state(group.trainable(), self.state)
+                group.create_state(group.trainable())
 
     @torch.no_grad()
     def exact_gap(self, *, weight_decay: bool = False) -> float:
@@ -178,8 +195,27 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         After a backward pass over all the data it certifies stationarity. It changes nothing.
         With `weight_decay`, the gradient of each group's decay is added, as a step would add it.
         """
-        with full_precision():
-            return sum((statistics.exact_gap(group, weight_decay) for group in self._groups()), 0.0)
+        return self._exact_gap(self._slopes(lambda param: param.grad, weight_decay))
+
+    @full_precision()
+    def _exact_gap(self, slopes: statistics.Slopes) -> float:
+        return sum((sum(statistics.gaps(g, slopes, True).values()) for g in self._groups()), 0.0)
+
+    def _slopes(
+        self, gradient: Callable[[Tensor], Tensor | None], weight_decay: bool = True
+    ) -> statistics.Slopes:
+        """These gradients as a step would descend them."""
+        groups = {param: options for options in self.param_groups for param in options["params"]}
+
+        def slope(param: FlatParam) -> Tensor | None:
+            if (grad := gradient(param.param)) is None:
+                return None
+            flat, options = param.flat_like_weights(grad).to(param.dtype), groups[param.param]
+            flat = -flat if options.get("maximize") else flat
+            decay = weight_decay and self._decay(options)
+            return flat.add(param.weights(), alpha=decay) if decay else flat
+
+        return slope
 
     @torch.no_grad()
     def stats(self) -> list[dict[str, Any]]:
@@ -187,13 +223,18 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
 
         Under `tensors` is the same for each tensor, by name. What does not apply is None.
         """
-        groups = self._groups()
-        warn_of_skips(groups)
-        stats = [statistics.group_stats(g, index, self.has_gap) for index, g in enumerate(groups)]
-        for group, entry in zip(groups, stats, strict=True):
-            if group.has_default_size():
-                warn_of_default_size(group, entry)
-        return stats
+        alerts.warn_of_skips(groups := self._groups())
+        known: statistics.Entries = {}
+        for group in groups:
+            known |= (entries := statistics.tensor_stats(group, self._step_gaps(group)))
+            alerts.warn_of_surprises(group, entries)
+        joint = {param.name for group in groups if group.joint for param in group.params}
+        return [
+            statistics.group_stats(
+                str(g.get("name", f"group{i}")), names, known, bool(joint & {*names})
+            )
+            for i, (g, names) in enumerate(zip(self.param_groups, self._names(), strict=True))
+        ]
 
     def named_parameters(self) -> Iterator[tuple[str, Tensor]]:
         """Every tensor, under the name that `stats` gives it."""
@@ -202,7 +243,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         def export(_: Any, saved: dict[str, Any]) -> None:
-            checkpoint.export(self.param_groups, saved)
+            checkpoint.export(self.param_groups, saved, self._nested)
 
         with self.register_state_dict_post_hook(export, prepend=True):
             return super().state_dict()
@@ -213,9 +254,12 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
 
         def take(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
             saved = checkpoint.in_order_of(self.param_groups, saved)
-            groups = checkpoint.import_groups(self.param_groups, saved, self._check_support)
-            chose_set = self.defaults["constraint"] is not DEFAULT_SET
-            warn_of_replaced_choices(self.param_groups, groups, chose_set)
+            groups = checkpoint.import_groups(self.param_groups, saved, self._merge)
+            for index, (live, options) in enumerate(zip(self.param_groups, groups, strict=True)):
+                with naming(group_label(live, index)):
+                    self._check_group(options | {"params": live["params"]}, index)
+            chose_set = self.defaults.get("constraint") is not DEFAULT_SET
+            alerts.warn_of_replaced_choices(self.param_groups, groups, chose_set)
             state.update(checkpoint.import_state(self.param_groups, saved))
             # Torch deep-copies the groups, but a user's set should stay the user's object.
             for index, options in enumerate(groups):
@@ -224,7 +268,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             return {**saved, "state": {}, "param_groups": groups}
 
         def restore(_: Any) -> None:
-            self.state.update(state)
+            self._restore(state)
             for index, constraint in own_sets.items():
                 self.param_groups[index]["constraint"] = constraint
 
@@ -235,9 +279,70 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         ):
             super().load_state_dict(state_dict)
 
+    def _merge(self, live: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
+        """A group's options once the saved ones are loaded."""
+        if "dampening" not in saved:
+            raise ValueError("the state dict is from neither a torchfw optimizer nor torch's SGD")
+        if INHERITS in saved:
+            raise ValueError("the state dict is from Constrained; load it into one")
+        # SGD's groups lack our options, and its choice of kernel says nothing about ours.
+        dropped = () if checkpoint.FORMAT_KEY in saved else ("fused", "foreach", "differentiable")
+        return live | {key: value for key, value in saved.items() if key not in dropped}
+
+    def _restore(self, state: dict[Tensor, Any]) -> None:
+        self.state.update(state)
+
+    def _check_group(self, options: dict[str, Any], index: int) -> BuiltIn | None:
+        constraint = check_group(options, tensor_names(options, index))
+        self._check_support(options, constraint)
+        return constraint
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._cache = {}
+
+
+class FrankWolfeOptimizer(ConstrainedOptimizer):
+    """An optimizer whose steps have a gap."""
+
+    # The last step's gradients, for the tensors whose state has no momentum to stand for them.
+    _last_gradients: dict[Tensor, Tensor] = {}  # noqa: RUF012 - replaced, and never written to
+
+    def _momentum(self, param: FlatParam) -> tuple[Tensor, float] | None:
+        """A weighted sum of the tensor's gradients from its state, and the sum of the weights."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def gap(self) -> float:
+        """The last step's Frank-Wolfe gap ⟨ĝ, θ − v⟩, summed over constrained tensors.
+
+        ĝ is the direction on the scale of one gradient, whatever the momentum. The figure is an
+        estimate from minibatches, and stays valid after `zero_grad()`. Under the tracking and
+        vertex rules it is worked out now, at about the cost of a step, and all ranks must ask.
+        """
+        alerts.warn_of_skips(groups := self._groups())
+        return sum((sum((self._step_gaps(group) or {}).values()) for group in groups), 0.0)
+
+    @full_precision()
+    def _step_gaps(self, group: Group) -> dict[FlatParam, float]:
+        if not group.z:
+            # One tensor's share of a joint gap can be negative; a whole gap only by rounding.
+            gap = group.columns.gap
+            gap = gap.where((gap.sum() if group.joint else gap) > 0, 0)
+            return dict(zip(group.params, gap.tolist(), strict=True))
+        stepped, latest = set(group.active or group.params), self._slopes(self._last_gradients.get)
+
+        def slope(param: FlatParam) -> Tensor | None:
+            if not (param in stepped and param.state):
+                return None
+            if (found := self._momentum(param)) is None:
+                return latest(param)
+            return (
+                param.flat_like_weights(found[0]).to(param.dtype) / found[1] if found[1] else None
+            )
+
+        found = statistics.gaps(group, slope, exact=False)
+        return {param: gap for param, gap in found.items() if not math.isnan(gap)}
 
 
 def _checks(group: Group, params: list[FlatParam], enforce: bool) -> list[FeasibilityCheck]:

@@ -7,31 +7,57 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from ..constraints import Constraint, as_constraint
 from ..constraints.plain import as_plain
+from ..constraints.sparsity import Sparse
 from ..vectors.numerics import working_dtype
-from .group import check_group, has_entries
-from .options import group_label, naming, tensor_names
-from .state import Scalars
+from .options import SCHEDULED, group_label, has_entries, naming, tensor_names
+from .state import NO_CHECKSUM, Scalars
 
 # Kept in every group, because distributed checkpoints and ZeRO drop any other key.
-FORMAT_KEY, FORMAT = "torchfw_format", 1
+FORMAT_KEY, FORMAT = "torchfw_format", 2
+NESTED = "torchfw"  # where `Constrained` keeps its part of a tensor's state
 _OWN_SET = "custom"
 
 
-def export(live: list[dict[str, Any]], saved: dict[str, Any]) -> None:
+def export(live: list[dict[str, Any]], saved: dict[str, Any], nested: Any = None) -> None:
+    """`nested` is `Constrained`'s part of the state."""
     for group, entry in zip(live, saved["param_groups"], strict=True):
-        plain = as_plain(as_constraint(group["constraint"]))
+        # A distributed checkpoint needs the same keys at every step, and a plain form leaves out
+        # an option at its default. So a scheduled set is saved as it will be at the end.
+        plain = as_plain(at_the_end(group))
         if isinstance(plain, Constraint):
             plain = {"type": _OWN_SET, "class": type(plain).__name__}
         entry.update({k: v.item() for k, v in entry.items() if isinstance(v, np.generic)})
         entry["constraint"] = plain
         entry["shapes"] = [list(p.shape) if has_entries(p) else None for p in group["params"]]
         for param, key in zip(group["params"], entry["params"], strict=True):
-            if key in saved["state"]:
-                values = saved["state"][key].items()
-                saved["state"][key] = {name: _portable(name, x, param) for name, x in values}
+            theirs = saved["state"].get(key, {})
+            if own := theirs if nested is None else nested.get(param):
+                own = {name: _portable(name, x, param) for name, x in own.items()}
+                saved["state"][key] = own if nested is None else theirs | {NESTED: own}
+
+
+def at_the_end(group: dict[str, Any]) -> Constraint | None:
+    """A group's set as its schedule will leave it."""
+    return _rescheduled(group, *group.get(SCHEDULED, (None, None))[:2])
+
+
+def _rescheduled(group: dict[str, Any], old: Any, new: Any) -> Constraint | None:
+    constraint = as_constraint(group["constraint"])
+    is_scheduled = isinstance(constraint, Sparse) and constraint.density == old
+    return constraint.with_density(new) if is_scheduled else constraint  # type: ignore[union-attr]
+
+
+def upgrade(group: dict[str, Any], state: Any) -> None:
+    """Format 1 kept z − θ. Mark it for the next step, since θ may not be loaded before that."""
+    if group.get(FORMAT_KEY) == 1:
+        group[FORMAT_KEY] = FORMAT
+        for entry in filter(None, map(state.get, group["params"])):
+            if entry.get("checksum", NO_CHECKSUM) >= 0:
+                entry["checksum"] = NO_CHECKSUM - 1 - entry["checksum"]
 
 
 def _portable(name: str, value: Any, param: Tensor) -> Any:
@@ -80,44 +106,35 @@ def _bare_names(group: dict[str, Any]) -> list[str]:
 
 
 def import_groups(
-    live: list[dict[str, Any]], saved: dict[str, Any], check_support: Callable[..., None]
+    live: list[dict[str, Any]], saved: dict[str, Any], keep: Callable[..., dict[str, Any]]
 ) -> list[dict[str, Any]]:
-    """The saved groups as they should stand in this optimizer."""
-    entries = saved["param_groups"]
+    """The saved groups as they should stand. `keep` takes one's live and saved options."""
     merged = []
-    for index, (group, entry) in enumerate(zip(live, entries, strict=True)):
+    for index, (group, entry) in enumerate(zip(live, saved["param_groups"], strict=True)):
         with naming(group_label(group, index)):
             _check_tensors(group, index, entry, saved["state"])
-            options = _merge(group, entry)
-            check_support(options, check_group({**options, "params": group["params"]}, index))
-        merged.append(options)
+            options = keep(group, entry) | {"params": entry["params"]}
+            merged.append(_with_set(group, entry, options))
     return merged
 
 
 def import_state(live: list[dict[str, Any]], saved: dict[str, Any]) -> dict[Tensor, Any]:
     """Copies of the saved state, in their own dtypes. Torch would cast them to the weights'."""
-    state = {}
-    for group, entry in zip(live, saved["param_groups"], strict=True):
-        for param, key in zip(group["params"], entry["params"], strict=True):
-            if values := saved["state"].get(key):
-                state[param] = {
-                    name: value.detach().clone() if isinstance(value, Tensor) else value
-                    for name, value in values.items()
-                }
-    return state
+    keys = (key for entry in saved["param_groups"] for key in entry["params"])
+    params = dict(zip(keys, (param for group in live for param in group["params"]), strict=True))
+    copies = tree_map_only(Tensor, lambda x: x.detach().clone(), dict(saved["state"]))
+    return {params.get(key, key): x for key, x in copies.items() if not isinstance(x, dict) or x}
 
 
-def _merge(group: dict[str, Any], entry: dict[str, Any]) -> dict[str, Any]:
-    if "dampening" not in entry:
-        raise ValueError("the state dict is from neither a torchfw optimizer nor torch's SGD")
+def _with_set(
+    group: dict[str, Any], entry: dict[str, Any], options: dict[str, Any]
+) -> dict[str, Any]:
     if entry.get(FORMAT_KEY, FORMAT) > FORMAT:
         raise ValueError(
             f"the state dict has format {entry[FORMAT_KEY]}, and this release reads up to "
             f"{FORMAT}; upgrade torchfw"
         )
-    # SGD's groups lack our options, and its choice of kernel says nothing about ours.
-    dropped = ("shapes",) if FORMAT_KEY in entry else ("fused", "foreach", "differentiable")
-    options = {**group, **{key: value for key, value in entry.items() if key not in dropped}}
+    options.pop("shapes", None)
     plain = options["constraint"]
     if isinstance(plain, dict) and plain.get("type") == _OWN_SET:
         if type(group["constraint"]).__name__ != plain["class"]:
@@ -126,7 +143,14 @@ def _merge(group: dict[str, Any], entry: dict[str, Any]) -> dict[str, Any]:
                 f"hold; build the optimizer with constraint={plain['class']}(...) before loading"
             )
         options["constraint"] = group["constraint"]
-    return options
+    now, final = entry.get(SCHEDULED, (None, None))[:2]
+    if now is None and SCHEDULED in group:  # Saved with no schedule, it leaves ours its target.
+        ours, theirs = (as_constraint(each["constraint"]) for each in (group, options))
+        if isinstance(theirs, Sparse) and theirs.density_option == getattr(
+            ours, "density_option", 0
+        ):
+            options[SCHEDULED] = [theirs.density, group[SCHEDULED][1]]
+    return options | {"constraint": as_plain(_rescheduled(options, final, now))}
 
 
 def _check_tensors(group: dict[str, Any], index: int, entry: dict[str, Any], state: Any) -> None:
@@ -138,7 +162,9 @@ def _check_tensors(group: dict[str, Any], index: int, entry: dict[str, Any], sta
     for name, param, key, shape in zip(
         tensor_names(group, index), params, keys, shapes, strict=True
     ):
-        shape = getattr((state.get(key) or {}).get("momentum_buffer"), "shape", shape)
+        values = state.get(key) or {}
+        moment = values.get("momentum_buffer" if "dampening" in entry else "exp_avg")
+        shape = getattr(moment, "shape", shape)
         if shape is not None and has_entries(param) and tuple(shape) != tuple(param.shape):
             raise ValueError(
                 f"{name} has shape {tuple(param.shape)}, but {tuple(shape)} was saved: {remedy}"

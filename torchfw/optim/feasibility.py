@@ -9,15 +9,16 @@ from torch import Tensor
 from ..constraints.ball import Ball
 from ..constraints.builtin import BuiltIn
 from ..constraints.custom import Custom
+from ..constraints.region import Region
 from ..vectors.numerics import has_values, is_moderate, surely, tolerance
 from ..vectors.vector import Vector
 from .flat_param import FlatParam
 from .group import Group
 from .portable.bucket import Bucket
-from .portable.oracle import make_oracle
-from .portable.residual import rewrite_weights
+from .portable.recall import held, recall, rewrite_weights
 from .portable.updates import trimmed
 from .radius import norms, radii
+from .step import vertex_step
 
 # A step rounds each entry by up to 6e-8 of itself in float32. Over this many steps that stays
 # below 1e-5 even if it all adds up. A prime, so that no cycle in a training loop falls in with it.
@@ -60,7 +61,8 @@ class FeasibilityCheck:
         strays = in_scope & (bucket.tensors.max(self._strays.to(bucket.wide)) > 0)
         if strays.any():
             self.complaints = self._describe(theta, strays)
-            self._require_room()
+        if bucket.joint and (frozen := self._names(~self._chosen)):
+            self._require_room(", ".join(frozen))
 
     def _names(self, which: Tensor) -> list[str]:
         return [
@@ -76,27 +78,56 @@ class FeasibilityCheck:
             return [f"{', '.join(names)} together ({details[0]})"]
         return [f"{name} ({detail})" for name, detail in zip(names, details, strict=False)]
 
-    def _inside(self) -> Vector:
-        bucket, theta = self.bucket, self.bucket.weights()
-        moves, frozen = bucket.tensors.spread(self._chosen), len(self.params) < len(bucket.params)
-        radius = bucket.for_lines(self.radius)
-        oracle = make_oracle(bucket, self.constraint, radius, theta, moves, frozen)
-        return oracle.brought_inside(theta).where(self._strays & moves, theta)
+    def _region(self, theta: Vector) -> tuple[Region, Tensor]:
+        bucket, moves = self.bucket, self.bucket.tensors.spread(self._chosen)
+        radius, frozen = bucket.for_lines(self.radius), len(self.params) < len(bucket.params)
+        return bucket.region(self.constraint, radius, theta, moves, frozen), moves
 
-    def _require_room(self) -> None:
-        frozen = self._names(~self._chosen) if self.bucket.joint else []
-        if frozen and outside(self.bucket, self.constraint, self._inside(), self.radius).any():
+    def _inside(self) -> Vector:
+        region, moves = self._region(theta := self.bucket.weights())
+        inside = region.brought_inside(self.bucket.by_set(theta)).on(self.bucket)
+        return inside.where(self._strays & moves, theta)
+
+    def _require_room(self, frozen: str) -> None:
+        bucket, remedy = self.bucket, "enlarge the set or take them out of the group"
+        if self.complaints and outside(bucket, self.constraint, self._inside(), self.radius).any():
             raise ValueError(
-                f"the frozen tensors {', '.join(frozen)} alone put their joint set out of "
-                f"reach: {self.complaints[0]}; enlarge the set or take them out of the group"
+                f"the frozen tensors {frozen} alone put their joint set out of "
+                f"reach: {self.complaints[0]}; {remedy}"
             )
+        if (
+            self.group.rule == "vertex"
+            and not self._region(bucket.weights())[0].has_nonzeros_left()
+        ):
+            raise ValueError(
+                f"the frozen tensors {frozen} alone have all the non-zeros that "
+                f"{self.constraint!r} allows, which leaves none for the others; {remedy}"
+            )
+
+    def _cut_to_form(self) -> None:
+        """Steps that hold the zeros take no top-k, so there must be enough zeros beforehand."""
+        group, bucket, theta = self.group, self.bucket, self.bucket.weights()
+        begun = [param for param in self.params if param.state]
+        z = recall(group, bucket, begun, theta).where(
+            bucket.tensors.spread(bucket.among(begun)), theta
+        )
+        region, moves = self._region(theta)
+        cut = vertex_step(bucket.by_set(held(group, z, theta)), region, moves)[0].on(bucket)
+        lost = bucket.tensors.max((theta.sign().abs() - cut.sign().abs()).line_peaks()) > 0
+        if (lost := lost & self._chosen).any():
+            self._rewrite(cut.where(bucket.for_lines(lost) & moves, theta), moves_z=False)
+
+    def _rewrite(self, theta: Vector, moves_z: bool = True) -> None:
+        rewrite_weights(self.group, self.bucket, self.params, theta, moves_z)
+        torch.autograd.graph.increment_version([param.param for param in self.params])
 
     def commit(self, settle: bool) -> None:
         """Bring strays inside and store the radii. A settled radius is not measured again."""
-        bucket, before = self.bucket, self.bucket.scalars()
         if self.complaints:
-            rewrite_weights(bucket, self._inside(), self.group.residual)
-            torch.autograd.graph.increment_version([param.param for param in self.params])
+            self._rewrite(self._inside())
+        if self.group.holds_zeros and self.enforce and has_values(self.radius):
+            self._cut_to_form()
+        bucket, before = self.bucket, self.bucket.scalars()
         chosen = self._chosen | bucket.joint
         radius = self.radius.where(chosen, before.radius)
         bucket.set_scalars(
@@ -113,7 +144,7 @@ def correct_drift(group: Group) -> None:
         return
     if isinstance(constraint, Custom) and not constraint.defines("project"):
         return
-    if group.options["step_rule"] == "vertex":  # It builds the weights anew at every step.
+    if group.rule == "vertex":  # It builds the weights anew at every step.
         return
     for param in group.active:
         param.turns += 1
@@ -123,14 +154,14 @@ def correct_drift(group: Group) -> None:
         moved = bucket.tensors.spread(bucket.among(due) & (scalars.step_size > 0))
         radius = bucket.for_lines(scalars.radius)
         if isinstance(constraint, Ball):
-            inside = trimmed(theta, constraint.norm_of_any(bucket.by_set(theta)), radius, moved)
+            inside = trimmed(bucket, constraint, theta, radius, moved, always=True)
         else:
             slack = 16 * torch.finfo(bucket.dtype).eps
             stays = ~(moved & constraint.outside(bucket.by_set(theta), radius, slack))
             if surely(stays) and not bucket.rows:
                 continue
-            oracle = make_oracle(bucket, constraint, radius, theta, moved, some_frozen=False)
-            inside = theta.where(stays, oracle.brought_inside(theta))
+            region = bucket.region(constraint, radius, theta, moved, some_frozen=False)
+            inside = theta.where(stays, region.brought_inside(bucket.by_set(theta)))
         # Under row scope a rank sees only its own rows, but all ranks must write together.
         if inside is not theta or bucket.rows:
-            rewrite_weights(bucket, inside, group.residual)
+            rewrite_weights(group, bucket, due, inside)

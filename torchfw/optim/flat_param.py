@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..constraints.builtin import BuiltIn
 from ..vectors.numerics import has_values, working_dtype
 from .sharding import is_dtensor, like_param, local_part, peers_of
 
@@ -17,20 +18,24 @@ def address(tensor: Tensor) -> int:
 
 
 class FlatParam:
-    """`index` is its place in its group. With `any_order`, entries are in memory order."""
+    """`index` is its place in its group. `shape` and the order of entries are the set's."""
 
-    def __init__(self, param: Tensor, name: str, index: int, any_order: bool) -> None:
+    def __init__(self, param: Tensor, name: str, index: int, constraint: BuiltIn | None) -> None:
         self.param, self.name, self.index = param, name, index
         self.shape, self.peers = tuple(param.shape), peers_of(param)
         # Holding this alias also keeps the memory from being reused under the same address.
         self.local = local = local_part(param)
         self.size, self.dtype = local.numel(), working_dtype(param.dtype)
-        self._order: tuple[int, ...] | None = None
-        layout = _CHANNELS_LAST.get(local.ndim) if any_order and not is_dtensor(param) else None
-        if layout and not local.is_contiguous() and local.is_contiguous(memory_format=layout):
-            self._order = (0, *range(2, local.ndim), 1)
+        axes = list(range(local.ndim))
+        layout = None if is_dtensor(param) else _CHANNELS_LAST.get(local.ndim)
+        if constraint and constraint.scope == "column":
+            axes[:2] = reversed(axes[:2])
+            self.shape = tuple(constraint.as_rows(torch.empty(self.shape, device="meta")).shape)
+        elif layout and (constraint is None or constraint.any_order) and not local.is_contiguous():
+            axes = [0, *axes[2:], 1] if local.is_contiguous(memory_format=layout) else axes
+        self._axes = axes
         # The weights as one vector, unless their strides allow no such view.
-        self.view = self._flatten(local) if self._order or local.is_contiguous() else None
+        self.view = self._flatten(local) if local.permute(axes).is_contiguous() else None
         self.overlaps = False  # whether an earlier parameter has some of the same memory
         self.turns = 0  # the steps it has had a gradient for, as the host knows without a read
         # Its entry in `optimizer.state`, and flat views of the tensors there, by key.
@@ -38,18 +43,17 @@ class FlatParam:
         self.flat_state: dict[str, Tensor] = {}
 
     def _flatten(self, x: Tensor) -> Tensor:
-        return (x.permute(self._order) if self._order else x).reshape(-1)
+        return x.permute(self._axes).reshape(-1)
 
-    def _unflatten(self, flat: Tensor) -> Tensor:
-        if self._order is None:
-            return flat.view(self.local.shape)
-        return flat.view([self.local.shape[axis] for axis in self._order]).movedim(-1, 1)
+    def unflatten(self, flat: Tensor) -> Tensor:
+        shaped = flat.view([self.local.shape[axis] for axis in self._axes])
+        return shaped.movedim(list(range(shaped.ndim)), self._axes)
 
     def weights(self) -> Tensor:
         return self._flatten(self.local) if self.view is None else self.view
 
     def set_weights(self, flat: Tensor) -> None:
-        self.local.copy_(self._unflatten(flat))
+        self.local.copy_(self.unflatten(flat))
 
     def gradient(self) -> Tensor:
         return self.flat_like_weights(self.param.grad)
@@ -75,7 +79,7 @@ class FlatParam:
         assert self.state is not None
         if self.state[key] is not None:
             flat.copy_(self.flat_like_weights(self.state[key]))
-        self.state[key], self.flat_state[key] = like_param(self._unflatten(flat), self.param), flat
+        self.state[key], self.flat_state[key] = like_param(self.unflatten(flat), self.param), flat
 
 
 def mended_master(master: Tensor, weights: Tensor, dtype: torch.dtype) -> Tensor:

@@ -58,7 +58,9 @@ def measure_gap(
     optimizer = unwrapped(optimizer)
     own = getattr(optimizer, "optim", optimizer)  # ZeRO holds an optimizer for this rank's tensors.
     if not isinstance(own, ConstrainedOptimizer):
-        raise TypeError(f"only SFW and ProjectedSGD have a gap, not {type(own).__name__}")
+        raise TypeError(
+            f"only SFW, Constrained and ProjectedSGD have a gap, not {type(own).__name__}"
+        )
     params = [param for _, param in own.named_parameters()]
     with _left_as_it_was(model, params), torch.inference_mode(False), torch.enable_grad():
         sums, counts = _sum_by_halves(model, params, loss, batches)
@@ -69,15 +71,16 @@ def measure_gap(
     with torch.no_grad(), full_precision():
         first, second = _completed(sums, params, average_over_ranks)
         mean = {param: (first[param] + second[param]) / sum(counts) for param in first}
-        high = sum(statistics.exact_gap(group, True, mean) for group in own._groups())
+        high = own._exact_gap(own._slopes(mean.get))
         low = 0.0
         if counts[1]:
             for half, count in zip((first, second), counts, strict=True):
                 for grad in half.values():
                     grad.div_(count)
+            even, odd = own._slopes(first.get), own._slopes(second.get)
             for group in own._groups():
-                low += statistics.crossed_gap(group, first, second) * counts[1] / sum(counts)
-                low += statistics.crossed_gap(group, second, first) * counts[0] / sum(counts)
+                low += statistics.crossed_gap(group, even, odd) * counts[1] / sum(counts)
+                low += statistics.crossed_gap(group, odd, even) * counts[0] / sum(counts)
     if own is not optimizer:
         low, high = (_mean_over_ranks(torch.tensor([low, high])) * dist.get_world_size()).tolist()
     return Gap(high if math.isnan(high) else min(max(low, 0.0), high), high)
@@ -135,8 +138,9 @@ def _completed(
 def _mean_over_ranks(x: Tensor) -> Tensor:
     if not (dist.is_available() and dist.is_initialized()):
         return x
-    device = "cuda" if dist.get_backend() == "nccl" else x.device
-    sent = x.to(device).contiguous()
+    # As "cpu:gloo,cuda:nccl". A group that was given no backend has one for the accelerator only.
+    served = [pair.partition(":")[0] for pair in dist.get_backend_config().split(",")]
+    sent = x.to(x.device if x.device.type in served else served[0]).contiguous()
     dist.all_reduce(sent)
     return sent.to(x.device) / dist.get_world_size()
 

@@ -5,6 +5,7 @@ checked against them at every step, rebuilt when they differ, and never saved.
 """
 
 import copy
+import math
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -13,36 +14,33 @@ from torch import Tensor, nn
 
 from ..constraints.ball import Ball
 from ..constraints.builtin import BuiltIn
-from ..constraints.custom import Custom, as_built_in
+from ..constraints.custom import as_built_in
 from ..constraints.plain import as_plain
+from ..constraints.sparsity import Sparse
 from ..vectors.numerics import has_values, widest_dtype
 from .flat_param import FlatParam, address, mark_overlaps
-from .options import SGDOptions, check_choices, group_label, naming, tensor_names
+from .options import HOLDS_ZEROS, SGDOptions, check_choices, has_entries, same
 from .portable.bucket import Bucket, make_buckets
 from .sharding import check_placement, local_part
-from .state import COLUMN, MASTER, MOMENTUM, RESIDUALS, TENSOR_KEYS, Scalars
+from .state import COLUMN, MASTER, MOMENTUM, NO_CHECKSUM, TENSOR_KEYS, Z_KEYS, Scalars
 
 SIZED_AS = "sized_as"
-_CHOICES = ("constraint", "step_rule", "on_infeasible", "on_nonfinite", "fused")
+CHOICES = ("constraint", "step_rule", "on_infeasible", "on_nonfinite", HOLDS_ZEROS)
 
 
-def has_entries(param: Tensor) -> bool:
-    return not nn.parameter.is_lazy(param) and param.is_floating_point() and param.numel() > 0
-
-
-def check_group(options: dict[str, Any], index: int) -> BuiltIn | None:
+def check_group(options: dict[str, Any], names: list[str]) -> BuiltIn | None:
     """Check a group's choices and tensors, put its set in plain form, and return the set."""
-    given, names = check_choices(options), tensor_names(options, index)
-    for name, param in zip(names, options["params"], strict=True):
+    given, params = check_choices(options), options["params"]
+    for name, param in zip(names, params, strict=True):
         if param.is_complex():
             raise ValueError(
                 f"{name} is complex, and the sets are real; "
                 "keep it as a real tensor and apply torch.view_as_complex in the model"
             )
     if constraint := as_built_in(given):
-        check_placement(constraint, names, options["params"])
+        check_placement(constraint, names, params)
         if options.get("step_rule") == "vertex":
-            _require_origin(constraint, [p for p in options["params"] if has_entries(p)])
+            _require_origin(constraint, [*filter(has_entries, params)])
     # Objects would break weights_only loading, and ZeRO saves live groups as they are.
     options["constraint"] = as_plain(given)
     return constraint
@@ -50,20 +48,14 @@ def check_group(options: dict[str, Any], index: int) -> BuiltIn | None:
 
 def _require_origin(constraint: BuiltIn, params: list[Tensor]) -> None:
     """The vertex rule's weights lie between the origin and a vertex, so both must be inside."""
-    if isinstance(constraint, Ball):
-        return
-    reason = "use a ball such as KSupportBall or LinfBall, or step_rule='tracking'"
-    if isinstance(constraint, Custom):
-        shapes = {tuple(p.shape[constraint.scope == "row" :]) for p in params}
-        shapes = {(sum(p.numel() for p in params),)} if constraint.scope == "group" else shapes
-        zeros = (torch.zeros(shape, device=params[0].device) for shape in shapes if params)
-        if constraint.defines("contains") and all(map(constraint.own.contains, zeros)):
-            return
-        reason = "if yours does, define contains(x) to say so"
-    raise ValueError(
-        f"step_rule='vertex' makes the weights a multiple of a vertex, which stays inside only if "
-        f"the set surrounds the origin, and {constraint.name} is not known to; {reason}"
-    )
+    shapes = {tuple(param.shape) for param in params}
+    shapes = {(sum(map(Tensor.numel, params)),)} if constraint.scope == "group" else shapes
+    if params and not all(constraint.holds_origin(shape, params[0].device) for shape in shapes):
+        raise ValueError(
+            "step_rule='vertex' makes the weights a multiple of a vertex, which stays inside only "
+            f"if the set holds the origin, and {constraint.name} is not known to; use a ball such "
+            "as KSupportBall, or step_rule='tracking', or give a set of your own contains(x)"
+        )
 
 
 def size_signature(constraint: BuiltIn | None) -> str:
@@ -74,14 +66,17 @@ def size_signature(constraint: BuiltIn | None) -> str:
 
 
 class Group:
-    def __init__(self, options: dict[str, Any], index: int, names: list[str], state: Any) -> None:
-        self.options, self.names, self.label = options, names, group_label(options, index)
-        with naming(self.label):
-            self.constraint = check_group(options, index)
-        self.joint = self.constraint is not None and self.constraint.scope == "group"
-        # The key of the residual in each tensor's state, if the step rule keeps one.
-        self.residual = RESIDUALS.get(options.get("step_rule", "")) if self.constraint else None
-        self._choices = {key: _snapshot(options.get(key)) for key in _CHOICES}
+    def __init__(self, options: dict[str, Any], label: str, names: list[str], state: Any) -> None:
+        self.options, self.label, self._state = options, label, state
+        self.constraint = constraint = check_group(options, names)
+        self.joint = constraint is not None and constraint.scope == "group"
+        self.rule: str = options.get("step_rule", "") if constraint else "constant"
+        self.z = Z_KEYS.get(self.rule, "")  # the key of z in each tensor's state, if there is one
+        # The set whose vertices a step uses. Zeros that are held need not be chosen again.
+        self.form, self.holds_zeros = constraint, False
+        if options.get(HOLDS_ZEROS) and self.rule == "vertex" and isinstance(constraint, Sparse):
+            self.form, self.holds_zeros = constraint.without_zeros(), True
+        self._choices = {key: _snapshot(options.get(key)) for key in (*CHOICES, "fused")}
         self._ids = list(map(id, options["params"]))
 
         # A tied weight may be listed twice, and must still take one step.
@@ -91,8 +86,7 @@ class Group:
         self.tensors = [tensor for tensor in named if state.get(tensor) or self._counts(tensor)]
         self._left_out = list(named.keys() - set(self.tensors))
         self._strides = [tensor.stride() for tensor in self.tensors]
-        any_order = self.constraint is None or self.constraint.any_order
-        self.params = [FlatParam(t, named[t], i, any_order) for i, t in enumerate(self.tensors)]
+        self.params = [FlatParam(t, named[t], i, constraint) for i, t in enumerate(self.tensors)]
         mark_overlaps(self.params)
 
         device = local_part(self.tensors[0]).device if self.tensors else torch.device("cpu")
@@ -101,7 +95,7 @@ class Group:
         self.columns = Scalars(*self.table.unbind(1))
         self.last_step = self.table[:, COLUMN.gap : COLUMN.step_size + 1]
         self.buckets: list[Bucket] = []
-        self._adopt([param for param in self.params if state.get(param.param)], state)
+        self._adopt([param for param in self.params if state.get(param.param)])
         if options.get(SIZED_AS) != size_signature(self.constraint):
             options[SIZED_AS] = size_signature(self.constraint)
             self.columns.settled.zero_()
@@ -114,7 +108,9 @@ class Group:
 
         # Each tensor's version counter when it was last known to be in its set.
         self._versions: list[int | None] = [None] * len(self.params)
-        self.steps, self.warned_of_size = 0, False
+        self.steps, self.warned = 0, False
+        # A device is stalled to learn of edits only at first, and for a while after each one.
+        self.expects_edits, self.edited_at = True, -math.inf
         self.active: list[FlatParam] = []  # those with a gradient in this step
 
     def _counts(self, tensor: Tensor) -> bool:
@@ -123,21 +119,21 @@ class Group:
 
     # State
 
-    def create_state(self, params: Sequence[FlatParam], state: Any) -> None:
+    def create_state(self, params: Sequence[FlatParam]) -> None:
         """Give `params` all of their state, keeping what they have."""
         needs_buffer = self.options["momentum"] != 0
         if any(p.state is None or (needs_buffer and MOMENTUM not in p.state) for p in params):
-            self._adopt(params, state)
+            self._adopt(params)
 
-    def _adopt(self, params: Sequence[FlatParam], state: Any) -> None:
+    def _adopt(self, params: Sequence[FlatParam]) -> None:
         for param in params:
-            param.state = state[param.param]
-            self._complete(param, state[param.param])
+            param.state = self._state[param.param]
+            self._complete(param, self._state[param.param])
         # The buckets move the state tensors into memory of their own.
         extreme = any(bucket.extreme for bucket in self.buckets)
         self.buckets = []
-        # The kernel's jobs, with the active parameters that they were made for.
-        self.fused_jobs: tuple[list[FlatParam], list[Any]] | None = None
+        # The kernel's jobs for each stage, with the active parameters that they were made for.
+        self.fused_jobs: dict[int, tuple[list[FlatParam], list[Any]]] = {}
         self.buckets = make_buckets(self.params, self.constraint, self.table)
         self.set_extreme(extreme)
 
@@ -146,9 +142,9 @@ class Group:
             (param.state, key, param.state[key])
             for param in self.params
             if param.state
-            for key in ("step", *param.flat_state)
+            for key in ("step", *["checksum"] * bool(self.z), *param.flat_state)
         ]
-        kept = [tensor for _, key, tensor in self._entries if key != "step"]
+        kept = [tensor for _, key, tensor in self._entries if key in TENSOR_KEYS]
         self._watched = [self.table, *self.tensors, *kept]
         plain = all(type(tensor) in (Tensor, nn.Parameter) for tensor in self._watched)
         self._address = Tensor.data_ptr if plain else address
@@ -160,17 +156,17 @@ class Group:
         if entry.get(MOMENTUM) is not None and "momentum_weight" not in entry:
             # SGD does not say how many gradients its buffer holds, so assume a long run.
             entry["momentum_weight"] = (1 - dampening) / (1 - momentum) if momentum < 1 else 1.0
-        if self.residual not in entry:
-            entry["checksum"] = -1
+        if self.z not in entry:
+            entry["checksum"] = NO_CHECKSUM
         for name, cell in zip(Scalars._fields, self.table[param.index].unbind(), strict=True):
             if name in entry:
                 cell.copy_(torch.as_tensor(entry[name], dtype=cell.dtype))
             entry[name] = cell
         for key in TENSOR_KEYS:
-            if entry.get(key) is None or (key in RESIDUALS.values() and key != self.residual):
+            if entry.get(key) is None or (key in Z_KEYS.values() and key != self.z):
                 entry.pop(key, None)
-        if self.residual:
-            entry.setdefault(self.residual, None)
+        if self.z:
+            entry.setdefault(self.z, None)
         else:
             del entry["checksum"]
         if momentum:
@@ -183,7 +179,8 @@ class Group:
     def is_current(self, options: dict[str, Any], state: Any) -> bool:
         return (
             options is self.options
-            and all(_same(choice, options.get(key)) for key, choice in self._choices.items())
+            and state is self._state
+            and all(same(choice, options.get(key)) for key, choice in self._choices.items())
             and self._ids == list(map(id, options["params"]))
             and self._addresses == list(map(self._address, self._watched))
             and self._strides == [tensor.stride() for tensor in self.tensors]
@@ -196,12 +193,15 @@ class Group:
 
     def begin_step(self) -> None:
         self.sgd, self.steps = SGDOptions.of(self.options), self.steps + 1
+        self.expects_edits = self.steps <= max(2, self.edited_at + 100)
         grads = [tensor.grad for tensor in self.tensors]
         self.active = [p for p, grad in zip(self.params, grads, strict=True) if grad is not None]
 
     def buckets_with(self, params: Collection[FlatParam]) -> list[Bucket]:
         chosen = set(params)
-        return [bucket for bucket in self.buckets if not chosen.isdisjoint(bucket.params)]
+        return [
+            bucket for bucket in self.buckets if chosen and not chosen.isdisjoint(bucket.params)
+        ]
 
     def set_extreme(self, extreme: bool) -> None:
         """Say whether a radius is so large or small that squares of weights need a guard."""
@@ -210,11 +210,10 @@ class Group:
                 layout.extreme = extreme
 
     def has_default_size(self) -> bool:
-        """Whether the set is meant to be out of the way, and no warning has yet said otherwise."""
-        ball, rule = self.constraint, self.options.get("step_rule", "gradient")
+        """Whether the set is meant to be out of the way."""
+        ball = self.constraint
         unsized = isinstance(ball, Ball) and ball.radius is None and ball.scale is None
-        # The other rules go to the boundary by design.
-        return unsized and rule in ("gradient", "tracking") and not self.warned_of_size
+        return unsized and self.rule in ("", "gradient", "tracking")  # Others seek the boundary.
 
     def lr_is_positive(self) -> bool:
         """It may sync, so a steady step must not ask."""
@@ -230,13 +229,17 @@ class Group:
         versions = [tensor._version for tensor in self.tensors]
         if versions == self._versions:
             return []
-        if self.joint:
-            return self.trainable()
-        return [p for p in self.active if versions[p.index] != self._versions[p.index]]
+        changed = [p for p in self.active if versions[p.index] != self._versions[p.index]]
+        self.expects_edits |= self.joint or bool(changed)
+        return self.trainable() if self.joint else changed
 
     def mark_checked(self) -> None:
         """Note that this step has left the active tensors in their sets."""
-        if self.constraint is not None and self.active:
+        if (
+            self.holds_zeros and self.edited_at == self.steps
+        ):  # The new weights may have too few zeros.
+            self._versions = [None] * len(self.params)
+        elif self.constraint is not None and self.active:
             for param in self.params if self.joint else self.active:
                 self._versions[param.index] = param.param._version
 
@@ -253,11 +256,3 @@ def _is_trainable(tensor: Tensor) -> bool:
 
 def _snapshot(choice: Any) -> Any:
     return copy.deepcopy(choice) if isinstance(choice, dict) else choice
-
-
-def _same(old: Any, new: Any) -> bool:
-    """A user's set counts by identity, since its == may compare arrays."""
-    try:
-        return old is new or (isinstance(old, str | dict) and old == new)
-    except (ValueError, RuntimeError):  # arrays in a dict, which a checked one never has
-        return False

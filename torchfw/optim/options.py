@@ -19,6 +19,9 @@ ConstraintLike = Constraint | dict[str, Any] | str | None
 OnInfeasible = Literal["shrink", "raise"]
 OnNonfinite = Literal["skip", "raise"]
 DEFAULT_SET = L2Ball()
+# Keys of a group that the user does not write. `Constrained` marks the groups that take its set,
+# and `SparsityScheduler` notes [present density, final density, step] and when zeros are held.
+INHERITS, SCHEDULED, HOLDS_ZEROS = "inherits_constraint", "sparsity_schedule", "holds_zeros"
 _BELONG_TO_THE_SET = ("radius", "scope", "fraction")
 
 
@@ -43,6 +46,33 @@ class SGDOptions(NamedTuple):
             bool(group["nesterov"]),
             bool(group["maximize"]),
         )
+
+
+def has_entries(param: Tensor) -> bool:
+    return not torch.nn.parameter.is_lazy(param) and param.is_floating_point() and param.numel() > 0
+
+
+def covered(group: dict[str, Any]) -> list[Tensor]:
+    """The tensors of a group that its set applies to."""
+    least = 2 if group.get(INHERITS) else 0
+    return [param for param in group["params"] if has_entries(param) and param.ndim >= least]
+
+
+def sharing_a_set(groups: list[dict[str, Any]], group: dict[str, Any]) -> list[dict[str, Any]]:
+    """The groups that one joint set of `Constrained` spans, or else `group` alone."""
+    ours = group["constraint"]
+    scope = ours.get("scope") if isinstance(ours, dict) else getattr(ours, "scope", None)
+    if not (group.get(INHERITS) and scope == "group"):
+        return [group]
+    return [other for other in groups if other.get(INHERITS) and same(ours, other["constraint"])]
+
+
+def same(old: Any, new: Any) -> bool:
+    """Whether two options are equal. A user's set counts by identity: its == may compare arrays."""
+    try:
+        return old is new or (isinstance(old, str | dict) and old == new)
+    except (ValueError, RuntimeError):  # arrays in a dict, which a checked one never has
+        return False
 
 
 def tensor_names(group: dict[str, Any], index: int) -> list[str]:

@@ -50,7 +50,7 @@ def _lifted(bucket: Bucket, theta: Vector) -> Vector:
     layer scale that does on purpose, must not get a smaller one than a start at zero does.
     """
     tensors = bucket.tensors
-    least = [[_ordinary_entry(p.shape) * math.sqrt(math.prod(p.shape))] for p in bucket.params]
+    least = [[_ordinary_entry(p.param.shape) * math.sqrt(p.param.numel())] for p in bucket.params]
     length = tensors.sum(theta.line_squares()).sqrt()
     lift = (length.new_tensor(least) / nonzero(length)).clamp(min=1)
     is_large = tensors.spread(tensors.max(theta.line_peaks()) > NEAR_ZERO)

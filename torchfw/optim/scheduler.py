@@ -1,31 +1,32 @@
 """Making sparse sets sparser as training goes on."""
 
-import dataclasses
 import math
+from bisect import bisect_left
 from typing import Any
 
-from ..constraints import NMSparseBall, as_constraint
-from ..constraints.ball import SparseBall
+import torch
+
+from ..constraints import as_constraint
 from ..constraints.checks import number, positive
 from ..constraints.plain import as_plain
-from .group import has_entries
-from .options import unwrapped
+from ..constraints.sparsity import Sparse
+from .alerts import warn
+from .options import HOLDS_ZEROS, SCHEDULED, covered, sharing_a_set, unwrapped
+from .sharding import is_dtensor
 
-# In each scheduled group: the value that its set was last given, and its final one. As with an lr
-# scheduler's `initial_lr`, a scheduler that is built after a load can then tell the two apart.
-SCHEDULED = "sparsity_schedule"
 # Every change of a set costs a check of its weights, so the share falls in stairs.
 STAIRS = 32
-_FORMAT = 1
 _SAVED = ("last_step", "total_steps", "start_fraction", "until")
 
 
 class SparsityScheduler:
     """Lowers each sparse set's share of non-zeros, from `start_fraction` to the set's own.
 
-    The share is final + (start − final)(1 − t/T)³, where T is `until` times `total_steps`. It acts
-    on the `fraction` or `k` of the K-sparse and k-support sets, and on the `n` of `NMSparseBall`.
-    Call `step` after each `optimizer.step()`.
+    The share is final + (start − final)(1 − t/T)³, where T is `until` times `total_steps`, and is
+    never above the share that the weights began with. It acts on the `fraction` or `k` of the
+    K-sparse and k-support sets, and on the `n` of `NMSparseBall`. From the share `freeze_at` of the
+    run on, the fall is over and the zeros stay where they are. Call `step` after each
+    `optimizer.step()`. The optimizer's state dict records how far the schedule has come.
 
     >>> import torch, torchfw
     >>> ball = torchfw.KSupportBall(fraction=0.2)
@@ -37,7 +38,13 @@ class SparsityScheduler:
     """
 
     def __init__(
-        self, optimizer: Any, total_steps: int, *, start_fraction: float = 1.0, until: float = 0.5
+        self,
+        optimizer: Any,
+        total_steps: int,
+        *,
+        start_fraction: float = 1.0,
+        until: float = 0.5,
+        freeze_at: float | None = None,
     ) -> None:
         self.optimizer, self.last_step = unwrapped(optimizer), 0
         self.total_steps = positive("total_steps", total_steps)
@@ -46,78 +53,140 @@ class SparsityScheduler:
         for name, share in (("start_fraction", self.start_fraction), ("until", self.until)):
             if not 0 < share <= 1:
                 raise ValueError(f"{name} must be above 0 and at most 1, got {share}")
+        self.freeze_at = None if freeze_at is None else number("freeze_at", freeze_at)
+        if not 0 <= (self.freeze_at or 0) <= 1:
+            raise ValueError(f"freeze_at must be a share of the run, from 0 to 1, got {freeze_at}")
         # By index, because loading a state dict replaces the groups.
-        self.finals: dict[int, float] = {}
-        for index, group in enumerate(self.optimizer.param_groups):
-            if field := self._field(group):
-                now = getattr(as_constraint(group["constraint"]), field)
-                given, final = group.get(SCHEDULED, (None, None))
-                self.finals[index] = final if given == now else now
+        groups = self.optimizer.param_groups
+        self.finals = {i: 0.0 for i, group in enumerate(groups) if self._schedules(group)}
         if not self.finals:
             raise ValueError(
                 "no parameter group has a sparse set to schedule; give one a set such as "
                 "KSupportBall(fraction=0.02), KSparsePolytope(fraction=0.1) or NMSparseBall()"
             )
+        if rules := {groups[i].get("step_rule") for i in self.finals} - {"vertex"}:
+            self._object_to(rules.pop())
+        self._written: dict[int, Any] = {}  # what was last put under SCHEDULED
+        self._dense: dict[int, float] = {}  # the density at which a vertex has no zeros
+        self._catch_up()
         self._apply()
+        self._has_begun = False
+        self.optimizer.register_step_pre_hook(self._before_a_step)
 
     def step(self) -> None:
-        before = self._progress()
-        self.last_step += 1
-        # A smaller k makes a smaller set. To be brought into that is no cause for a warning.
-        if self._progress() != before and (changed := self._apply()):
-            getattr(self.optimizer, "_make_feasible", lambda _: None)(changed)
+        self._catch_up()
+        self._go_to(self.last_step + 1)
 
     def state_dict(self) -> dict[str, Any]:
+        self._catch_up()
         saved = {name: getattr(self, name) for name in _SAVED}
-        return {"version": _FORMAT, "finals": [*map(list, self.finals.items())], **saved}
+        saved |= {"version": 1, "finals": [*map(list, self.finals.items())]}
+        return saved | (
+            {} if self.freeze_at is None else {"version": 2, "freeze_at": self.freeze_at}
+        )
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if state.get("version") != _FORMAT:
+        if state.get("version") not in (1, 2):
             raise ValueError("this is no SparsityScheduler's state, or one from a newer torchfw")
         if [index for index, _ in state["finals"]] != list(self.finals):
             raise ValueError("the state was saved for other parameter groups than this optimizer's")
-        self.finals = dict(state["finals"])
+        self._catch_up()
+        self.finals, self.freeze_at = dict(state["finals"]), state.get("freeze_at", self.freeze_at)
         for name in _SAVED:
             setattr(self, name, state[name])
         self._apply()
 
-    def _progress(self) -> float:
-        return min(1.0, int(STAIRS * self.last_step / (self.until * self.total_steps)) / STAIRS)
+    def _schedules(self, group: dict[str, Any]) -> bool:
+        return isinstance(as_constraint(group.get("constraint")), Sparse)
 
-    def _field(self, group: dict[str, Any]) -> str | None:
-        return sparsity_field(as_constraint(group.get("constraint")))
+    def _object_to(self, rule: str | None) -> None:
+        problem = f"only step_rule='vertex' gives exact zeros, and a sparse set here has {rule!r}"
+        if self.freeze_at is not None:
+            raise ValueError(f"freeze_at has no zeros to hold: {problem}")
+        warn(f"{problem}, so its weights will be small at most", UserWarning)
 
-    def _value(self, group: dict[str, Any], start: float, final: float) -> float:
-        return final + max(0, start - final) * (1 - self._progress()) ** 3
+    def _before_a_step(self, *_: Any) -> None:
+        """Before the first, look at the weights again: they may have been loaded meanwhile."""
+        if not self._has_begun:
+            self._has_begun = True
+            self._catch_up()
+            self._apply(afresh=self.last_step == 0)
 
-    def _apply(self) -> list[int]:
-        """Give each set its present share, and list the groups in which that is a change."""
-        changed = []
-        for index, final in self.finals.items():
+    def _go_to(self, step: int) -> None:
+        self.last_step = step
+        # A smaller k makes a smaller set. To be brought into that is no cause for a warning.
+        if changed := self._apply():
+            getattr(self.optimizer, "_make_feasible", lambda _: None)(changed)
+
+    def _progress(self, step: int) -> float:
+        end = min(self.until, 1 if self.freeze_at is None else self.freeze_at) * self.total_steps
+        return int(STAIRS * step / end) / STAIRS if step < end else 1.0
+
+    def _density(self, index: int, step: int, most: float = math.inf) -> float:
+        final, start = self.finals[index], self.start_fraction * self._dense[index]
+        if (
+            step >= self.total_steps - 1
+        ):  # Set after the last step, it would never reach the weights.
+            return final
+        return max(final, min(most, final + (start - final) * (1 - self._progress(step)) ** 3))
+
+    def _catch_up(self) -> None:
+        """Take over what others have put in the groups: a loaded schedule, or a new target."""
+        for index in self.finals:
             group = self.optimizer.param_groups[index]
-            constraint: Any = as_constraint(group["constraint"])
-            if not (field := self._field(group)):
-                raise ValueError(f"group {index} no longer has a sparse set, but {constraint!r}")
-            dense = 1 if field == "fraction" else _dense_count(constraint, group["params"])
-            value = self._value(group, self.start_fraction * dense, final)
-            value = min(value, 1.0) if field == "fraction" else round(value)
-            changed += [index] * (value != getattr(constraint, field))
-            group["constraint"] = as_plain(dataclasses.replace(constraint, **{field: value}))
-            group[SCHEDULED] = [value, final]
+            if not self._schedules(group):
+                raise ValueError(
+                    f"group {index} no longer has a sparse set: {group['constraint']!r}"
+                )
+            now, record = self._set_of(index).density, group.get(SCHEDULED) or [None]
+            if record is self._written.get(index) and record[0] == now:
+                continue
+            self._dense[index] = self._measure(index, dense=True)
+            if record[0] != now:
+                self.finals[index] = now
+                group.pop(SCHEDULED, None)
+                continue
+            self.finals[index] = record[1]
+            # Release 0.2.0 did not note its step, but the density shows the stair.
+            steps = range(int(self.total_steps))
+            stair = bisect_left(steps, True, key=lambda t: self._density(index, t) <= now)
+            self.last_step = record[2] if record[2:] else max(self.last_step, stair)
+            self._written[index] = record
+
+    def _apply(self, afresh: bool = False) -> set[torch.Tensor]:
+        """Give each set its present density, and return the tensors for which that is a change."""
+        groups, updates = self.optimizer.param_groups, {}
+        for index in self.finals:  # All are read first, since one set may span several groups.
+            record = None if afresh else groups[index].get(SCHEDULED)
+            density = self._density(
+                index, self.last_step, record[0] if record else self._measure(index)
+            )
+            is_share = self._set_of(index).density_option == "fraction"
+            updates[index] = min(density, 1.0) if is_share else round(density)
+        changed: set[torch.Tensor] = set()
+        for index, density in updates.items():
+            group, constraint = groups[index], self._set_of(index)
+            news: dict[str, Any] = {"constraint": as_plain(constraint.with_density(density))}
+            news = news if density != constraint.density else {}
+            if self.freeze_at is not None:
+                holds = self.last_step >= self.freeze_at * self.total_steps
+                news |= {HOLDS_ZEROS: holds} if holds != group.get(HOLDS_ZEROS) else {}
+            changed.update(covered(group) if news else ())
+            self._written[index] = [density, self.finals[index], self.last_step]
+            group.update(news | {SCHEDULED: self._written[index]})
         return changed
 
+    def _set_of(self, index: int) -> Any:
+        return as_constraint(self.optimizer.param_groups[index]["constraint"])
 
-def sparsity_field(constraint: Any) -> str | None:
-    """The option of a set that says how many non-zeros a vertex has, if there is one."""
-    if isinstance(constraint, SparseBall):
-        return "k" if constraint.fraction is None else "fraction"
-    return "n" if isinstance(constraint, NMSparseBall) else None
-
-
-def _dense_count(constraint: Any, params: list[Any]) -> int:
-    """The k, or n, at which a vertex has no zeros."""
-    if isinstance(constraint, NMSparseBall):
-        return constraint.m
-    axes = slice(1) if constraint.reads_rows else slice(constraint.scope == "row", None)
-    counts = [math.prod(param.shape[axes]) for param in params if has_entries(param)]
-    return sum(counts) if constraint.scope == "group" else max(counts, default=1)
+    def _measure(self, index: int, dense: bool = False) -> float:
+        """The density of the weights in a group's set, or what it would be with no zeros."""
+        groups = self.optimizer.param_groups
+        params = [p for group in sharing_a_set(groups, groups[index]) for p in covered(group)]
+        if dense:
+            masks = [torch.tensor(True).expand(param.shape) for param in params]
+            return self._set_of(index).density_of(masks or [torch.tensor(True)])
+        wholes = (p.detach().full_tensor() if is_dtensor(p) else p.detach() for p in params)  # type: ignore[attr-defined]
+        # A tensor that is all zero has not been trained yet, and says nothing about a form.
+        masks = [weights != 0 for weights in wholes if not weights.is_meta and weights.any()]
+        return math.inf if all(map(torch.all, masks)) else self._set_of(index).density_of(masks)

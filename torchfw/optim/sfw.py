@@ -1,26 +1,25 @@
 """Stochastic Frank-Wolfe."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 from torch import Tensor
 
 from ..constraints.builtin import BuiltIn
 from ..step_rules import SEARCHES, StepRule
 from ..vectors.numerics import full_precision
-from . import fused, search
-from .alerts import warn_of_skips
-from .base import ConstrainedOptimizer
+from . import fused, search, stages
+from .base import FrankWolfeOptimizer
 from .feasibility import correct_drift
 from .flat_param import FlatParam
 from .group import Group
 from .options import DEFAULT_SET, ConstraintLike, OnInfeasible, OnNonfinite, naming
 from .portable.direction import Direction
-from .portable.residual import remembering_step
 from .portable.updates import FrankWolfe, free_step
+from .state import MOMENTUM
 
 
-class SFW(ConstrainedOptimizer):
+class SFW(FrankWolfeOptimizer):
     """Stochastic Frank-Wolfe: SGD's direction, followed inside a convex set.
 
     With m the direction that `torch.optim.SGD` would take, a step is
@@ -51,8 +50,6 @@ class SFW(ConstrainedOptimizer):
     >>> theta.tolist(), optimizer.gap()
     ([-1.5, 2.0], 25.0)
     """
-
-    has_gap: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -89,24 +86,20 @@ class SFW(ConstrainedOptimizer):
         }
         super().__init__(params, defaults)
 
-    def gap(self) -> float:
-        """The Frank-Wolfe gap ⟨ĝ, θ − v⟩ that the last step saw, summed over constrained tensors.
-
-        ĝ is the direction on the scale of one gradient, whatever the momentum. The figure is an
-        estimate from minibatches, costs nothing, and stays valid after `zero_grad()`.
-        """
-        groups = self._groups()
-        warn_of_skips(groups)
-        return sum((max(0.0, float(group.columns.gap.sum())) for group in groups), 0.0)
+    def _momentum(self, param: FlatParam) -> tuple[Tensor, float] | None:
+        state = param.state or {}
+        if param.param in self._last_gradients or MOMENTUM not in state:
+            return None
+        return state[MOMENTUM], float(state["momentum_weight"])
 
     def _check_support(self, options: dict[str, Any], constraint: BuiltIn | None) -> None:
         if options["fused"]:
             fused.insist(fused.obstacle_in(constraint, options["step_rule"]))
 
     def _advance(self, groups: list[Group], closure: Callable[[], Any] | None, loss: Any) -> None:
-        searched = [
-            g for g in groups if g.constraint is not None and g.options["step_rule"] in SEARCHES
-        ]
+        plain = [group for group in groups if group.z and not group.sgd.momentum]
+        self._last_gradients = {p.param: p.param.grad for g in plain for p in g.active}  # type: ignore[misc]
+        searched = [group for group in groups if group.rule in SEARCHES]
         if searched:
             search.require_closure(searched[0], closure, loss)
             search.step(searched, [param for _, param in self.named_parameters()], closure, loss)
@@ -118,18 +111,14 @@ class SFW(ConstrainedOptimizer):
 
 
 def _step_by_rule(group: Group) -> None:
+    if group.z:
+        return stages.step_with_sgd(group)
     # The kernel takes the ordinary steps that it can, and leaves the other tensors untouched.
-    if left := set(fused.step(group)):
-        _portable_step(group, left)
-
-
-@full_precision()
-def _portable_step(group: Group, active: set[FlatParam]) -> None:
-    constraint, rule = group.constraint, group.options["step_rule"]
-    for bucket in group.buckets_with(active):
-        if constraint is None:
-            free_step(Direction(bucket, active, group.sgd))
-        elif group.residual:
-            remembering_step(bucket, active, group.sgd, constraint, rule)
-        else:
-            FrankWolfe(Direction(bucket, active, group.sgd), constraint).take_step(rule)
+    left = set(fused.run(group, fused.WHOLE, group.active))
+    for bucket in group.buckets_with(left):
+        with full_precision():
+            direction = Direction(bucket, left, group.sgd)
+            if group.constraint is None:
+                free_step(direction)
+            else:
+                FrankWolfe(direction, group.constraint).take_step(group.rule)

@@ -110,9 +110,13 @@ def check_placement(constraint: BuiltIn, names: Sequence[str], params: Sequence[
                 "tensors that the sets are about; use torch.distributed.fsdp.fully_shard"
             )
         ways = param.placements if is_dtensor(param) else ()
-        cuts_rows = any(getattr(way, "dim", 0) != 0 for way in ways)
-        if cuts_rows and (constraint.scope == "row" or constraint.reads_rows):
-            raise ValueError(f"{constraint!r} needs whole rows; shard {name} along dimension 0")
+        axis, lines = (1, "columns") if constraint.scope == "column" else (0, "rows")
+        is_cut = any(getattr(way, "dim", axis) != axis for way in ways)
+        if is_cut and (constraint.per_row or constraint.reads_rows):
+            raise ValueError(
+                f"{constraint!r} needs whole {lines}; shard {name} along dimension {axis}, as "
+                "fully_shard's shard_placement_fn can"
+            )
     if constraint.scope == "group" and len({peers_of(param) for param in params}) > 1:
         raise ValueError(
             "scope='group' needs all of its tensors sharded over the same ranks, or none; "
@@ -121,8 +125,8 @@ def check_placement(constraint: BuiltIn, names: Sequence[str], params: Sequence[
 
 
 def refuse_joint_set_under_zero(constraint: BuiltIn) -> None:
-    # ZeRO builds its inner optimizer from one rank's tensors and tells it nothing; that it is
-    # the caller is the only sign.
+    # ZeRO builds its inner optimizer from one rank's tensors and tells it nothing, so the call
+    # stack is the only sign. Without this look, the set would be wrong in silence.
     module = sys.modules.get("torch.distributed.optim.zero_redundancy_optimizer")
     frame = inspect.currentframe() if module and constraint.scope == "group" else None
     while module and frame:

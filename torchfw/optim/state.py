@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 from ..step_rules import REMEMBERING
 
 MOMENTUM, MASTER = "momentum_buffer", "master"
-# z − θ, for the rules that remember. Each has its own key, so that a change of rule starts afresh.
-RESIDUALS = {rule: f"{rule}_residual" for rule in REMEMBERING}
-TENSOR_KEYS = (MOMENTUM, MASTER, *RESIDUALS.values())
-# The residual belongs to the weights that the last step left. Those are recognised by a checksum:
-# the sum over z of (bits + salt)·(bits >> 23), in which sign, exponent and mantissa all count. It
-# is cut to the 24 bits that float32 holds exactly, and is −1 before the first step.
-CHECKSUM_SALT = 0x5BD1E9
-CHECKSUM_MASK = 2**24 - 1
+# The key of z. Each rule has its own, so that a change of rule starts afresh. Format 1 kept z − θ
+# under these names, and a distributed checkpoint loads only into the names that it was saved with.
+Z_KEYS = {rule: f"{rule}_residual" for rule in REMEMBERING}
+TENSOR_KEYS = (MOMENTUM, MASTER, *Z_KEYS.values())
+# z belongs to the weights that the last step left. Torch does not record a write through `.data`,
+# so short of a second copy of the weights only a checksum can tell: the bits of z − θ, added up in
+# 32 bits, modulo a prime that float32 holds exactly.
+CHECKSUM_PRIME = 2**24 - 3
+NO_CHECKSUM = -1  # z has no values yet. Lower numbers stand for format 1's checksums.
 # Against the boundary z would drift off for ever, and the weights would answer late when the loss
 # turns. So z − θ is scaled back once its peak passes this share of θ's.
 WINDUP_LIMIT = 0.25
@@ -30,7 +31,7 @@ class Scalars(NamedTuple):
     settled: Any  # 1 once the radius is final, which is at the first step with lr > 0
     gap: Any
     step_size: Any
-    checksum: Any  # only beside a residual
+    checksum: Any  # only beside z
 
 
 COLUMN = Scalars(*range(len(Scalars._fields)))

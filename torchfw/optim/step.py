@@ -4,11 +4,13 @@
 the only other statement of them: a kernel for the CPU.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
 
+from ..constraints.region import Region
 from ..vectors.layout import Column
 from ..vectors.vector import Vector
 from .options import SGDOptions
@@ -35,9 +37,7 @@ def sgd_direction(
         d = d + theta * sgd.weight_decay
     if not sgd.momentum:
         return d, buffer
-    if sgd.nesterov:
-        d = d.kept()
-    buffer = (d * gain + buffer * sgd.momentum).multiplied_out().kept()
+    buffer = d * gain + buffer * sgd.momentum
     return (d + buffer * sgd.momentum if sgd.nesterov else buffer), buffer
 
 
@@ -53,35 +53,23 @@ def frank_wolfe_step(
     `m` has been `rescaled`, and `moves` is false for whatever sits this step out.
     """
     v = oracle(m)
-    toward = (v - theta).kept() * moves
+    toward = (v - theta) * moves
     gap = -m.dot(toward)
     alpha = step_size(gap, toward.norm()).nan_to_num(0).clamp(0, 1)
     return Step(theta + toward * alpha, toward, gap, alpha)
 
 
 # A vertex chosen from a noisy direction is nearly random, and an average of such vertices lies deep
-# inside the set. So the next two rules keep a point z that takes SGD's steps, and ask the oracle
-# about z. Each is one Frank-Wolfe step on ½‖θ − z‖², and returns the new residual z − θ with it.
+# inside the set. So the next two rules are a second stage. Any optimizer has moved a point z, and
+# they take one Frank-Wolfe step on ½‖θ − z‖², with a line search.
 
 
-def tracking_step(
-    theta: Vector, residual: Vector, sgd_step: Vector, oracle: Lmo, moves: Tensor
-) -> tuple[Step, Vector]:
-    """Follow z from where θ is. What one step fails to deliver is left for the next."""
-    gradient = ((-sgd_step - residual) * moves).rescaled()  # θ − z
-    step = frank_wolfe_step(theta, gradient, oracle, _line_search, moves)
-    return step, -gradient - step.toward * step.alpha
+def tracking_step(theta: Vector, z: Vector, region: Region, moves: Tensor) -> tuple[Step, Vector]:
+    """Follow z from where θ is, and leave the rest for the next step. It also returns θ − z."""
+    lag, oracle = ((theta - z) * moves).rescaled(), functools.partial(region.waypoint, theta)
+    return frank_wolfe_step(theta, lag, oracle, lambda gap, length: gap / length**2, moves), lag
 
 
-def vertex_step(
-    theta: Vector, residual: Vector, sgd_step: Vector, oracle: Lmo, moves: Tensor
-) -> tuple[Step, Vector]:
-    """Head for z from the origin, so that θ = αv is the nearest multiple of one vertex."""
-    gradient = (-(theta + residual + sgd_step) * moves).rescaled()  # 0 − z
-    origin = theta * ~moves  # but for the weights that stay where they are
-    step = frank_wolfe_step(origin, gradient, oracle, _line_search, moves)
-    return step, -gradient - step.theta
-
-
-def _line_search(gap: Tensor, distance: Tensor) -> Tensor:
-    return gap / distance**2
+def vertex_step(z: Vector, region: Region, moves: Tensor) -> tuple[Vector, Tensor]:
+    """Head for z from the origin, to the nearest multiple θ = αv of one vertex. It returns θ, α."""
+    return region.nearest_multiple((z * moves).rescaled())

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfw.constraints import L1Ball, Simplex, as_constraint
-from torchfw.constraints.builtin import BuiltIn
+from torchfw.constraints.custom import as_built_in
 from torchfw.vectors.numerics import tolerance
 
 from .objective import Point
@@ -35,7 +35,8 @@ class Oracle:
                 "define exact_lmo(d) as well"
             )
         # A built-in set honours its scope itself; a user's methods take one row at a time.
-        self._by_row = checked.scope == "row" and not isinstance(checked, BuiltIn)
+        general: Any = as_built_in(checked)
+        self._by_row, self._as_rows = general.per_row and general is not checked, general.as_rows
 
     def __str__(self) -> str:
         return f"{self._set!r:.200}"
@@ -43,7 +44,8 @@ class Oracle:
     def check_start(self, x0: Tensor) -> None:
         if not self._set.defines("contains"):
             return
-        if not all(self._set.contains(part.clone()) for part in (x0 if self._by_row else [x0])):
+        parts = self._as_rows(x0) if self._by_row else [x0]
+        if not all(self._set.contains(part.clone()) for part in parts):
             has_nearest = self._set.defines("project")
             remedy = "project(x0)" if has_nearest else "lmo(torch.ones_like(x0))"
             raise ValueError(
@@ -59,6 +61,7 @@ class Oracle:
                 "define diameter(shape) on it, or use step_rule='short'"
             )
         if self._by_row:
+            shape = self._as_rows(torch.empty(shape, device="meta")).shape
             return math.sqrt(shape[0]) * self._set.diameter(shape[1:])
         return self._set.diameter(shape)
 
@@ -92,7 +95,7 @@ class Oracle:
     def _coordinate_vertex(self, gradient: Array) -> Array | None:
         """One argmax, for the two sets whose general oracle would cost most of a small step."""
         constraint = self._set
-        if not isinstance(constraint, L1Ball | Simplex) or constraint.scope == "row":
+        if not isinstance(constraint, L1Ball | Simplex) or constraint.per_row:
             return None
         assert constraint.radius is not None  # `contains` has refused a relative size
         vertex = np.zeros(len(gradient))
@@ -110,7 +113,9 @@ class Oracle:
         d = self._space.tensor(gradient)
         if self._by_row:
             # Any vertex suits a row whose gradient is zero.
-            found = torch.stack([lmo(row if row.any() else row + 1) for row in d])
+            rows = [lmo(row if row.any() else row + 1) for row in self._as_rows(d)]
+            found = torch.stack(rows)
+            found = self._as_rows(found) if found.ndim == d.ndim else found[0]
         else:
             found = lmo(d)
         vertex = self._space.array(found, f"the vertex from {type(self._set).__name__}.lmo")

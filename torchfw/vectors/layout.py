@@ -115,9 +115,12 @@ class Layout:
         """The same sets with one entry for each line, where lines are the tensors' rows."""
         raise NotImplementedError
 
-    def map_rows(self, function: Callable[[Tensor], Tensor], x: Chunks) -> Chunks:
-        """Apply `function` to matrices of the tensors' rows. A vector counts as one row."""
-        return lambda index: function(x(index))
+    def map_rows(self, function: Callable[[Tensor, Shape], Tensor], x: Chunks) -> Chunks:
+        """Apply `function` to matrices of the tensors' rows, and a row's shape.
+
+        A vector counts as one row.
+        """
+        return lambda index: function(x(index), self.shapes[index])
 
     def map_sets(self, function: Callable[..., Tensor], *xs: Chunks) -> Chunks:
         """Apply `function` to each set's entries, whole and in their own shape."""
@@ -153,9 +156,11 @@ class OneSet(Layout):
     def kth_largest(self, x: Chunks, k: Callable[[Shape], int] | Tensor) -> tuple[Tensor, Tensor]:
         return super().kth_largest(lambda index: x(index).reshape(1, -1), k)
 
-    def map_rows(self, function: Callable[[Tensor], Tensor], x: Chunks) -> Chunks:
-        rows = self.shapes[0][0] if len(self.shapes[0]) > 1 else 1
-        return lambda index: function(x(index).reshape(rows, -1)).reshape(self.sizes[0])
+    def map_rows(self, function: Callable[[Tensor, Shape], Tensor], x: Chunks) -> Chunks:
+        row = self.shapes[0][1:] or self.shapes[0]
+        return lambda index: function(x(index).reshape(-1, math.prod(row)), row).reshape(
+            self.sizes[0]
+        )
 
     def of_lines(self) -> "OneSet":
         return OneSet((self.starts[-1],), self.starts[-1], self.device, self.dtype)

@@ -1,5 +1,6 @@
 """Picking each set's largest entries, exactly. Among equals the earlier ones win."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -16,6 +17,8 @@ def top_k(x: Vector, k: Callable[[Shape], int] | Tensor) -> Vector:
     `k` is a function of the set's shape, or a column. If it is not whole, the last entry picked
     gets the fraction.
     """
+    if callable(k) and all(k(shape) == math.prod(shape) for shape in x.layout.shapes):
+        return x.sign().abs()
     layout, sizes = x.layout, x.abs().multiplied_out().kept().values
     cut, ties_wanted = layout.kth_largest(sizes, k)
     cut = cut.clamp(min=torch.finfo(cut.dtype).tiny)

@@ -5,7 +5,7 @@ A `Vector` holds one point for each of many copies of a set, and reads like a si
 spread over several ranks. Two things keep that lean.
 
 - It is lazy. A result is computed chunk by chunk when a sum or a write needs it, so the memory in
-  use does not grow with the model. `kept()` marks a result that is worth holding for a second use.
+  use does not grow with the model. One that is summed or used twice is kept, if there is room.
 - A factor is set aside and not multiplied in, so scaling, negating and masking move no memory.
 """
 
@@ -27,7 +27,7 @@ class Values:
     def __init__(self, compute: Callable[[int, Tensor | None], Tensor], fresh: bool = True) -> None:
         self.compute = compute  # takes a chunk's index, and memory that it may use for the result
         self.fresh = fresh  # whether `compute` returns memory that nobody else holds
-        self.to_keep = self.count = 0
+        self.to_keep = self.count = self.uses = 0
         self.kept: dict[int, Tensor] = {}
         self.by_line: dict[Hashable, Tensor] = {}
 
@@ -44,17 +44,13 @@ class Values:
         """Whether the caller may overwrite the chunk that it got."""
         return self.fresh and index >= self.to_keep
 
-    def now_in(self, stored: Chunks) -> None:
-        """Read these values from where they were just written, in place of computing them."""
-        self.compute, self.fresh = lambda index, _: stored(index), False
-        self.to_keep, self.kept = 0, {}
-
 
 class Vector:
     """`factor` times `values`. Padding, where a tensor ends in the middle of a line, is zero."""
 
     def __init__(self, layout: Layout, values: Values, factor: Column = 1.0) -> None:
         self.layout, self.values, self.factor = layout, values, factor
+        self._plain: Vector | None = None
 
     @classmethod
     def of(cls, layout: Layout, chunks: Chunks) -> "Vector":
@@ -70,15 +66,28 @@ class Vector:
         values.to_keep, values.count = layout.chunks_to_keep(values), len(layout.sizes)
         return self
 
+    def now_in(self, stored: Chunks) -> None:
+        """Read this sum from where it was just written, since what it came from may be gone."""
+        values, sign = self.values, self.factor
+        values.compute = lambda index, _: stored(index) if sign == 1 else -stored(index)
+        values.fresh, values.to_keep, values.kept = False, 0, {}
+
+    def _used(self, times: int = 1) -> Values:
+        """The values, as the operand of something else."""
+        self.values.uses += times
+        return (self.kept() if self.values.uses > 1 and self.values.fresh else self).values
+
     def multiplied_out(self) -> "Vector":
         """The same vector with a factor of 1."""
         if not isinstance(self.factor, Tensor) and self.factor == 1:
             return self
-        factor, values, part = self._narrow(self.factor), self.values, self.layout.part
-        scaled = Values(lambda index, out: torch.mul(values(index), part(factor, index), out=out))
-        if (peaks := values.by_line.get(numerics.line_peaks)) is not None:
-            scaled.by_line[numerics.line_peaks] = _scaled_peaks(peaks, factor)
-        return Vector(self.layout, scaled)
+        if self._plain is None:
+            factor, values, part = self._narrow(self.factor), self._used(), self.layout.part
+            scaled = Values(lambda i, out: torch.mul(values(i), part(factor, i), out=out))
+            if (peaks := values.by_line.get(numerics.line_peaks)) is not None:
+                scaled.by_line[numerics.line_peaks] = _scaled_peaks(peaks, factor)
+            self._plain = Vector(self.layout, scaled)
+        return self._plain
 
     def rescaled(self) -> "Vector":
         """The same vector with values whose squares are in range, and a positive factor."""
@@ -100,7 +109,7 @@ class Vector:
 
     def __mul__(self, other: "Vector | Column") -> "Vector":
         if isinstance(other, Vector):
-            a, b = self.values, other.values
+            a, b = self._used(), other._used()
             product = Values(lambda index, _: a(index) * b(index))
             return Vector(self.layout, product, _times(self.factor, other.factor))
         if isinstance(other, Tensor):
@@ -124,10 +133,12 @@ class Vector:
         a = a if _is_sign(a.factor) else a.multiplied_out()
         ratio = self._narrow(b.factor if a.factor == 1 else -b.factor)
 
+        first, second, part = a._used(), b._used(), self.layout.part
+
         def add(index: int, out: Tensor | None) -> Tensor:
-            x, y, times = a.values(index), b.values(index), a.layout.part(ratio, index)
-            in_place = out is x or (out is None and a.values.is_spare(index))
-            if out is None and y.is_cpu and b.values.is_spare(index):
+            x, y, times = first(index), second(index), part(ratio, index)
+            in_place = out is x or (out is None and first.is_spare(index))
+            if out is None and y.is_cpu and second.is_spare(index):
                 out = y  # It is in the cache already.
             if isinstance(times, Tensor):
                 return x.addcmul_(y, times) if in_place else torch.addcmul(x, y, times, out=out)
@@ -136,23 +147,25 @@ class Vector:
         return Vector(self.layout, Values(add), a.factor)
 
     def abs(self) -> "Vector":
-        values = self.values
+        values = self._used()
         return Vector(self.layout, Values(lambda index, _: values(index).abs()), abs(self.factor))
 
     def sign(self) -> "Vector":
-        values = self.multiplied_out().values
-        return Vector(self.layout, Values(lambda index, _: values(index).sign()))
+        values, factor = self._used(), self.factor
+        factor = factor.sign() if isinstance(factor, Tensor) else (factor > 0) - (factor < 0)
+        return Vector(self.layout, Values(lambda index, _: values(index).sign()), factor)
 
     def map(self, function: Callable[..., Tensor], *others: "Vector | Column") -> "Vector":
         """Apply an entrywise `function`, which must return a new tensor, to this and `others`."""
         layout = self.layout
-        operands = [x.multiplied_out() if isinstance(x, Vector) else x for x in (self, *others)]
+        values = self.multiplied_out()._used()
+        operands = [x.multiplied_out()._used() if isinstance(x, Vector) else x for x in others]
 
         def compute(index: int, _: Tensor | None) -> Tensor:
-            first = operands[0].values(index)
+            first = values(index)
             rest = [
-                x.values(index) if isinstance(x, Vector) else _like(layout.part(x, index), first)
-                for x in operands[1:]
+                x(index) if isinstance(x, Values) else _like(layout.part(x, index), first)
+                for x in operands
             ]
             return layout.fill_padding(function(first, *rest), index, 0)
 
@@ -165,7 +178,7 @@ class Vector:
     # Over each set. The results are columns.
 
     def _by_line(self, function: Callable[[Tensor], Tensor]) -> Tensor:
-        layout, values = self.layout, self.values
+        layout, values = self.layout, self._used(2)
         if function not in values.by_line:
             column = layout.by_line(lambda index: function(values(index)))
             values.by_line[function] = column.to(layout.wide)
@@ -181,7 +194,7 @@ class Vector:
     def line_dots(self, other: "Vector") -> Tensor:
         """While each chunk is at hand, it notes the norms of `other`, which a step wants next."""
         other = other.rescaled() if self.layout.extreme else other
-        known = other.values.by_line
+        known = other._used(2).by_line
 
         def dots_and_norms(index: int) -> Tensor:
             y = other.values(index)
@@ -210,6 +223,9 @@ class Vector:
     def l1_norm(self) -> Tensor:
         return self.layout.sum(_times(self._by_line(numerics.line_l1_norms), abs(self.factor)))
 
+    def nonzeros(self) -> Tensor:
+        return self.sign().l1_norm()
+
     def norm(self) -> Tensor:
         """The Euclidean norm."""
         return self.layout.sum(self.line_squares()).sqrt()
@@ -231,8 +247,9 @@ class Vector:
         """The way back from `row_norms`."""
         return self.multiplied_out().values(0)
 
-    def map_rows(self, function: Callable[[Tensor], Tensor]) -> "Vector":
-        return Vector.of(self.layout, self.layout.map_rows(function, self.multiplied_out().values))
+    def map_rows(self, function: Callable[[Tensor, Shape], Tensor]) -> "Vector":
+        rows = self.layout.map_rows(function, self.multiplied_out().values)
+        return Vector.of(self.layout, rows).kept()
 
     def map_sets(self, function: Callable[..., Tensor], *others: "Vector") -> "Vector":
         operands = [x.multiplied_out().values for x in (self, *others)]

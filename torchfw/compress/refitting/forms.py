@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...constraints.ball import Ball, SparseBall
+from ...constraints.ball import Ball
 from ...constraints.builtin import BuiltIn
 from ...constraints.lp import LinfBall
 from ...constraints.sparse import KSupportBall
+from ...constraints.sparsity import SparseBall
 from ...vectors.numerics import nonzero, working_dtype
 from .problem import Problem, inverse
 

@@ -9,6 +9,7 @@ job.py describes a group to the kernel, and kernel.py is the order of work.
 """
 
 import functools
+from collections.abc import Collection
 from typing import Any
 
 from torch import Tensor
@@ -19,8 +20,10 @@ from ..alerts import warn
 from ..flat_param import FlatParam
 from ..group import Group
 from ..sharding import is_dtensor
-from .job import VERTICES, Job
+from .job import Job
+from .records import CHECK, FOLLOW, MOVE_Z, WHOLE
 
+__all__ = ["CHECK", "FOLLOW", "MOVE_Z", "WHOLE", "insist", "obstacle_in", "run"]
 _LARGEST = 2**31 - 1  # positions are 32-bit
 
 
@@ -28,8 +31,8 @@ def obstacle_in(constraint: BuiltIn | None, step_rule: str) -> str | None:
     """Why a group with these options cannot be fused, if so."""
     if constraint is None:
         return None
-    if constraint.type_name not in VERTICES:
-        return f"it serves {', '.join(VERTICES)}, not {constraint.name}"
+    if constraint.as_top_k(1) is None:
+        return f"it serves l1, l2, linf, k_sparse and k_support, not {constraint.name}"
     return f"step_rule={step_rule!r} calls the closure" if step_rule in SEARCHES else None
 
 
@@ -38,15 +41,19 @@ def insist(obstacle: str | None) -> None:
         raise ValueError(f"the fused step does not apply: {obstacle}; use fused=None")
 
 
-def step(group: Group) -> list[FlatParam]:
-    """Step what the kernel can, and return the active parameters that are left."""
-    if group.fused_jobs is None or group.fused_jobs[0] != group.active:
-        group.fused_jobs = group.active, _jobs(group)
-    jobs = group.fused_jobs[1]
-    return [param for job in jobs for param in job.run(group.sgd)] if jobs else group.active
+def run(group: Group, stage: int, params: Collection[FlatParam]) -> Collection[FlatParam]:
+    """Take what the kernel can of some active parameters through a stage, and return the rest."""
+    if params and (stage not in group.fused_jobs or group.fused_jobs[stage][0] != group.active):
+        group.fused_jobs[stage] = group.active, _jobs(group, stage)
+    jobs = group.fused_jobs[stage][1] if params else []
+    if not jobs or (stage == MOVE_Z and group.sgd.lr <= 0):
+        return params
+    wanted = None if len(params) == len(group.active) else set(params)
+    done = [param for job in jobs for param in job.run(group.sgd, wanted)]
+    return set(params).difference(done) if len(done) < len(params) else []
 
 
-def _jobs(group: Group) -> list[Job]:
+def _jobs(group: Group, stage: int) -> list[Job]:
     """One job for each dtype among the active parameters, or none."""
     kernels, active = _kernels(group), group.active
     blocks = [active] if group.joint else [[param] for param in active]
@@ -54,7 +61,7 @@ def _jobs(group: Group) -> list[Job]:
     if too_large or (group.joint and len(active) < len(group.params)):
         return []
     return [
-        Job(group, [block for block in blocks if block[0].dtype == dtype], kernel)
+        Job(group, [block for block in blocks if block[0].dtype == dtype], kernel, stage)
         for dtype, kernel in kernels.items()
     ]
 
@@ -63,7 +70,7 @@ def _kernels(group: Group) -> dict[Any, Any]:
     """A compiled kernel for each of the group's dtypes, or none."""
     if group.options["fused"] is False:
         return {}
-    obstacle = obstacle_in(group.constraint, group.options["step_rule"]) or _obstacle_among(group)
+    obstacle = obstacle_in(group.constraint, group.rule) or _obstacle_among(group)
     if obstacle is None:
         kernels = {param.dtype: _load(param.dtype) for param in group.active}
         failures = [kernel for kernel in kernels.values() if isinstance(kernel, str)]

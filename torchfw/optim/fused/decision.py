@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...step_rules import CANCELLED, step_size
-from ..state import CHECKSUM_MASK, COLUMN, WINDUP_LIMIT, weigh_gradients
+from ..state import CHECKSUM_PRIME, COLUMN, WINDUP_LIMIT, weigh_gradients
 from .intrinsics import (
     cast,
     compiled,
@@ -20,7 +20,7 @@ from .intrinsics import (
     worker_at,
 )
 from .passes import measure_exactly
-from .records import CLAMPED, FREE, SIGNS, THRESHOLDED
+from .records import CLAMPED, FOLLOW, FREE, SIGNS, THRESHOLDED, WHOLE
 from .tiles import gain_of
 from .top_k import finish_cut
 
@@ -55,7 +55,7 @@ def decide(job: Any, me: int, team: int, block: Any, vertex: Any, zero: Any) -> 
         return False
     if vertex.kind == FREE:
         vertex.shrink, block.alpha = 1.0, 0.0
-        return True
+        return job.stage == WHOLE or _z_belongs(job, first, end)
     radius = _scalars(job, part_at(job.parts_at, first))[COLUMN.radius]
     if not 1 / safe_limit(zero) < radius < safe_limit(zero):
         return False
@@ -65,34 +65,36 @@ def decide(job: Any, me: int, team: int, block: Any, vertex: Any, zero: Any) -> 
         place_vertex(job, worker_at(job.workers_at, me), job.parts_at, first, end, vertex, zero)
 
     t = weight = gap = distance = length = 0.0
+    theta_peak = m_peak = 0
     for i in range(first, end):
         scalars = _scalars(job, part_at(job.parts_at, i))
         t, weight = max(t, scalars[COLUMN.step]), max(weight, _weights(job, scalars)[1])
     for i in range(first, end):
         part = part_at(job.parts_at, i)
-        part.gap /= 1.0 if job.follows else weight
+        part.gap /= weight
         gap, distance, length = gap + part.gap, distance + part.distance, length + part.mm
+        theta_peak, m_peak = max(theta_peak, part.theta_peak), max(m_peak, part.m_peak)
     gap, distance, length = max(gap, 0.0), math.sqrt(distance), math.sqrt(length)
     alpha = _step_size(job.rule, job.lr, t, gap, distance, length, radius * block.diameter)
-    block.alpha = min(alpha, 1.0) if alpha > 0 and length > 0 else 0.0
+    block.alpha, block.moves = min(alpha, 1.0) if alpha > 0 and length > 0 else 0.0, length > 0
+    vertex.shrink = vertex.shrink if block.moves else 1.0
+    limit, lead = WINDUP_LIMIT * magnitude(theta_peak, zero), magnitude(m_peak, zero)
+    block.windup = 1 - limit / lead if lead > limit and not job.from_origin else 0.0
     return True
 
 
-@compiled
-def recall(job: Any, block: Any, zero: Any) -> bool:
-    """Whether a block's weights are those that its residual belongs to. It also limits windup."""
-    keep_apart()
-    checksum = largest_theta = lead = 0
-    for i in range(block.first_part, block.end_part):
+@exact
+def _z_belongs(job: Any, first: int, end: int) -> bool:
+    """Whether each tensor has a direction, and the weights that the last step left."""
+    checksum = peak = 0
+    for i in range(first, end):
         part = part_at(job.parts_at, i)
-        checksum = part.checksum + (checksum if part.start else 0)
-        largest_theta, lead = max(largest_theta, part.largest_theta), max(lead, part.m_peak)
-        stored = _scalars(job, part)[COLUMN.checksum]
-        ends_tensor = i == block.end_part - 1 or part_at(job.parts_at, i + 1).start == 0
-        if ends_tensor and stored >= 0 and stored != checksum & CHECKSUM_MASK:
-            return False
-    limit, size = WINDUP_LIMIT * magnitude(largest_theta, zero), magnitude(lead, zero)
-    block.fade = limit / size if size > limit and not job.from_origin else 1.0
+        checksum, peak = checksum + part.checksum, max(peak, part.m_peak)
+        if i == end - 1 or part_at(job.parts_at, i + 1).start == 0:
+            is_edited = _scalars(job, part)[COLUMN.checksum] != checksum % 2**32 % CHECKSUM_PRIME
+            if peak == 0 or (is_edited and tensor_at(job.tensors_at, part.tensor).z_at):
+                return False
+            checksum = peak = 0
     return True
 
 
@@ -133,8 +135,6 @@ def place_vertex(
         theta_peak, m_peak = max(theta_peak, part.theta_peak), max(m_peak, part.m_peak)
         part.gap = part.distance = 0.0
     vertex.moves, vertex.pull, vertex.shrink = m_peak > 0, 0.0, 1.0
-    if not vertex.moves:
-        return
 
     # θ is first shrunk by whatever rounding has added to its norm (for k-support, to a bound).
     radius = _scalars(job, part_at(parts_at, first))[COLUMN.radius]
@@ -147,9 +147,11 @@ def place_vertex(
     elif vertex.kind == SIGNS:
         pull, norm = radius, max(np.float64(magnitude(theta_peak, zero)), theta_l1 / vertex.k)
     else:
-        pull, norm = radius / math.sqrt(w_w), math.sqrt(theta_theta)
+        pull, norm = radius / math.sqrt(w_w) if w_w else 0.0, math.sqrt(theta_theta)
     shrink = radius / norm if job.lr > 0 and norm > radius else 1.0
-    vertex.pull, vertex.shrink = pull, shrink
+    vertex.pull, vertex.shrink = pull * vertex.moves, shrink
+    if not vertex.moves:
+        return
 
     distance, apart = 0.0, shrink**2 * theta_theta + pull**2 * w_w
     for i in range(first, end):
@@ -166,24 +168,18 @@ def place_vertex(
 @compiled
 def record(job: Any, block: Any, zero: Any) -> None:
     keep_apart()
+    checksum, rows, alphas = 0, 0, 0.0
     for i in range(block.first_part, block.end_part):
         part = part_at(job.parts_at, i)
         scalars = _scalars(job, part)
+        if job.stage == FOLLOW:  # The first stage has counted the step.
+            checksum = part.checksum + (checksum if part.start else 0)
+            rows, alphas = rows + part.size // block.size, alphas + part.alphas
+            scalars[COLUMN.checksum] = checksum % 2**32 % CHECKSUM_PRIME
+            scalars[COLUMN.step_size] = alphas / rows if block.by_rows else block.alpha
+            continue
         if part.start == 0:
             scalars[COLUMN.step] += 1
             scalars[COLUMN.momentum_weight] = cast(_weights(job, scalars)[0], zero)
             scalars[COLUMN.step_size] = block.alpha
         scalars[COLUMN.gap] += part.gap
-
-
-@compiled
-def record_residual(job: Any, block: Any) -> None:
-    """Add the α and the checksum of a step that followed z."""
-    keep_apart()
-    checksum, rows, alphas = 0, 0, 0.0
-    for i in range(block.first_part, block.end_part):
-        part = part_at(job.parts_at, i)
-        checksum = part.checksum + (checksum if part.start else 0)
-        rows, alphas = rows + part.size // block.size, alphas + part.alphas
-        _scalars(job, part)[COLUMN.checksum] = checksum & CHECKSUM_MASK
-        _scalars(job, part)[COLUMN.step_size] = alphas / rows if block.by_rows else block.alpha

@@ -85,43 +85,11 @@ def key_of(_, x):
 
 
 @intrinsic
-def magnitude(_, key, like):
+def bitcast(_, value, like):
     def emit(context, builder, signature, args):
-        bits = context.cast(builder, args[0], key, _integer(like))
-        return builder.bitcast(bits, context.get_value_type(like))
+        return builder.bitcast(args[0], context.get_value_type(like))
 
-    return like(key, like), emit
-
-
-@intrinsic
-def bits_of(_, x):
-    def emit(context, builder, signature, args):
-        return builder.bitcast(args[0], ir.IntType(32))
-
-    return types.int32(types.float32), emit
-
-
-@intrinsic
-def from_bfloat16(_, bits):
-    def emit(context, builder, signature, args):
-        word = ir.IntType(32)
-        return builder.bitcast(builder.shl(builder.zext(args[0], word), word(16)), ir.FloatType())
-
-    return types.float32(types.uint16), emit
-
-
-@intrinsic
-def to_bfloat16(_, x):
-    """The bits of the nearest bfloat16, with ties to even."""
-
-    def emit(context, builder, signature, args):
-        word = ir.IntType(32)
-        bits = builder.bitcast(args[0], word)
-        odd = builder.and_(builder.lshr(bits, word(16)), word(1))
-        rounded = builder.add(bits, builder.add(odd, word(0x7FFF)))
-        return builder.trunc(builder.lshr(rounded, word(16)), ir.IntType(16))
-
-    return types.uint16(types.float32), emit
+    return like(value, like), emit
 
 
 @intrinsic
@@ -177,14 +145,6 @@ def flag_bits(_, address):
 
 
 @intrinsic
-def lowest_bit(_, word):
-    def emit(context, builder, signature, args):
-        return builder.cttz(args[0], ir.IntType(1)(0))
-
-    return types.int64(types.int64), emit
-
-
-@intrinsic
 def take_next_block(_, job):
     """Increment `job.next_block` atomically, and return what it was."""
 
@@ -207,3 +167,8 @@ def call(_, address):
         )
 
     return types.int64(types.int64), emit
+
+
+@exact
+def magnitude(key, like):
+    return bitcast(cast(key, key_of(like)), like)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from .intrinsics import (
     cast,
@@ -12,7 +13,6 @@ from .intrinsics import (
     fma,
     keep_apart,
     key_of,
-    lowest_bit,
     pointer,
     sign_or_self,
     spliced,
@@ -28,7 +28,7 @@ _NO_MORE, _THETA_L1, _VERTEX_SUMS, _CANDIDATES, _EVERYTHING = 0, 1, 2, 4, 7
 @exact
 def outline(m: Any, key: Any, bar: Any, signs: bool, zero: Any) -> Any:
     """An entry of w, the vertex before it is scaled and negated."""
-    return sign_or_self(m, signs) if key > max(bar, key_of(zero)) else zero
+    return sign_or_self(m, signs) if key > bar else zero
 
 
 @exact
@@ -45,14 +45,18 @@ def set_cut(vertex: Any, key: int, last: int) -> None:
 
 @exact
 def next_tile(part: Any, vertex: Any, at: int, zero: Any) -> Any:
-    """The length of a run that no cut divides, and the keys that its entries must exceed."""
+    """The length of a run that no cut divides, and three keys for its entries to exceed.
+
+    The first takes an entry into the vertex, and the other two are the upper and the lower cut.
+    """
     place, size, key = part.offset + at, min(TILE, part.size - at), key_of(zero)
     if place < vertex.upper_last:
         size = min(size, vertex.upper_last - place)
     if place < vertex.lower_last:
         size = min(size, vertex.lower_last - place)
     upper = cast(vertex.upper - (place < vertex.upper_last), key)
-    return size, upper, cast(vertex.lower - (place < vertex.lower_last), key)
+    lower = cast(vertex.lower - (place < vertex.lower_last), key)
+    return size, max(upper, cast(vertex.least, key)), upper, lower
 
 
 @spliced
@@ -61,7 +65,7 @@ def _add_tile(
 ) -> None:
     """Add one tile to a part's sums. `need` is a constant, so what it rules out costs nothing."""
     thetas, grads, buffers, sgd = tile
-    at, size, upper, lower = extent
+    at, size, bar, upper, lower = extent
     flags, boost = pointer(worker.flags_at, 0, np.uint8(0)), cast(vertex.boost, zero)
     mm = theta_m = theta_theta = theta_l1 = w_m = w_theta = w_w = zero
     m_peak = theta_peak = taken = key_of(zero)
@@ -74,15 +78,14 @@ def _add_tile(
         mm += m * m
         theta_m += theta * m
         theta_theta += theta * theta
-        m_peak = max(m_peak, key)
+        m_peak, theta_peak = max(m_peak, key), max(theta_peak, key_of(theta))
         if need & _THETA_L1:
             theta_l1 += abs(theta)
         if need & _VERTEX_SUMS:
-            w = outline(m, key, upper, signs, zero)
+            w = outline(m, key, bar, signs, zero)
             w_m += w * m
             w_theta += w * theta
             w_w += w * w
-            theta_peak = max(theta_peak, key_of(theta))
         if need & _CANDIDATES:
             taken = cast(taken + (key > upper), key)
             flags[i] = (key > lower) & (key <= upper)
@@ -110,8 +113,8 @@ def measure(job: Any, worker: Any, part: Any, vertex: Any, zero: Any) -> None:
     part.w_m = part.w_theta = part.w_w = 0.0
     at = 0
     while at < part.size:
-        size, upper, lower = next_tile(part, vertex, at, zero)
-        tile, extent = read_tile(job, worker, part, at, size, zero), (at, size, upper, lower)
+        size, bar, upper, lower = next_tile(part, vertex, at, zero)
+        tile, extent = read_tile(job, worker, part, at, size, zero), (at, size, bar, upper, lower)
         look_ahead(tile[0], tile[1], tile[2], size)
         if (vertex.k == 1 and vertex.size > 1) or vertex.kind == THRESHOLDED:
             _add_tile(worker, part, vertex, tile, extent, _THETA_L1, zero)
@@ -138,7 +141,10 @@ def _collect(worker: Any, part: Any, place: int, size: int, tile: Any, zero: Any
         if size - start < 64:
             word &= (1 << (size - start)) - 1
         while word:
-            i, j = start + lowest_bit(word), min(found, capacity)  # one spare slot takes the rest
+            i, j = (
+                start + trailing_zeros(word),
+                min(found, capacity),
+            )  # one spare slot takes the rest
             m, _ = direction(thetas[i], grads[i], buffers[i], sgd)
             keys[j], signed[j], places[j] = key_of(m), thetas[i] * sign_or_self(m, True), place + i
             found, word = found + 1, word & (word - 1)
@@ -187,12 +193,12 @@ def measure_exactly(job: Any, worker: Any, part: Any, vertex: Any, zero: Any) ->
     part.gap = part.distance = 0.0
     signs, level, at = vertex.kind == SIGNS, cast(vertex.level, zero), 0
     while at < part.size:
-        size, upper, _ = next_tile(part, vertex, at, zero)
+        size, bar, _, _ = next_tile(part, vertex, at, zero)
         thetas, grads, buffers, sgd = read_tile(job, worker, part, at, size, zero)
         gap = distance = zero
         for i in range(size):
             m, _ = direction(thetas[i], grads[i], buffers[i], sgd)
-            w = beyond(outline(m * boost, key_of(m), upper, signs, zero), level)
+            w = beyond(outline(m * boost, key_of(m), bar, signs, zero), level)
             away = fma(pull, w, shrink * thetas[i])
             gap += m * boost * away
             distance += away * away
@@ -211,12 +217,12 @@ def apply(
     fade, push = cast(-alpha, zero), cast(-step, zero)
     signs, at = vertex.kind == SIGNS, 0
     while at < part.size:
-        size, upper, _ = next_tile(part, vertex, at, zero)
+        size, bar, _, _ = next_tile(part, vertex, at, zero)
         thetas, grads, buffers, sgd = read_tile(job, worker, part, at, size, zero)
         look_ahead(thetas, grads, buffers, size)
         for i in range(size):
             m, buffer = direction(thetas[i], grads[i], buffers[i], sgd)
-            w = outline(m * boost, key_of(m), upper, signs, zero)
+            w = outline(m * boost, key_of(m), bar, signs, zero)
             theta = shrink * thetas[i]
             buffers[i], thetas[i] = buffer, fma(push, w, fma(fade, theta, theta))
         round_tile(job, worker, part, at, size, zero)

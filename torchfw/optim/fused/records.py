@@ -18,42 +18,44 @@ def _record(integers: str, floats: str) -> np.dtype:
     return np.dtype([(n, "i8") for n in integers.split()] + [(n, "f8") for n in floats.split()])
 
 
-# A job asks for one vertex in each set. A rule that remembers has two jobs, side by side: the first
-# for the gap of the loss, and the second `follows` z. Such a job asks about the direction
-# m_share·m − residual_share·(z − θ) − theta_share·θ, and it starts from θ or `from_origin`.
+# What a job does: a whole step; or, for the rules that keep a point z, one of these stages.
+# CHECK only looks at the gradient and the checksum, MOVE_Z then takes SGD's step on z, and FOLLOW
+# is the second stage. That is a whole step whose "gradient" is −z and whose weight decay is 1, so
+# that its direction is θ − z. With `from_origin`, θ counts as 0 in a direction.
+WHOLE, CHECK, MOVE_Z, FOLLOW = range(4)
 JOB_RECORD = _record(
-    "jobs follows staged from_origin decays_z rule nesterov shared blocks next_block "
+    "stage from_origin holds_zeros rule nesterov shared blocks next_block "
     "blocks_at parts_at tensors_at workers_at worker_id_at worker_count_at barrier_at",
-    "lr momentum dampening weight_decay sign m_share residual_share theta_share",
+    "lr momentum dampening weight_decay sign",
 )
-# For bfloat16 weights, `theta_at` is their float32 master copy and `half_at` the weights
-# themselves.
-TENSOR_RECORD = _record(
-    "theta_at half_at grad_at grad_is_half buffer_at residual_at scalars_at", ""
-)
+# For bfloat16 weights, `theta_at` is their float32 master copy and `half_at` the weights.
+TENSOR_RECORD = _record("theta_at half_at grad_at grad_is_half buffer_at z_at scalars_at", "")
 
 # One set's vertex v = −pull·w, where w is m, or its signs, on the top k entries and zero elsewhere.
 # Entries are ordered by (magnitude, earlier first), so a cut through that order is a key and a
 # position: it takes larger keys, and equal ones before `last`. The top k are those above the upper
 # cut, and some of the candidates between it and the lower one. m is multiplied by `boost` if its
-# squares would vanish, and θ by `shrink` if rounding has carried it out of the set.
+# squares would vanish, and θ by `shrink` if rounding has carried it out of the set. No key up to
+# `least` is taken, which keeps zeros out of every vertex but a binary one.
 VERTEX_RECORD = _record(
-    "kind size k upper upper_last lower lower_last", "boost pull shrink moves level own_alpha"
+    "kind size k least upper upper_last lower lower_last", "boost pull shrink moves level own_alpha"
 )
 # The tensors that share an α. It starts with its vertex, unless each row has its own.
 BLOCK_RECORD = np.dtype(
     VERTEX_RECORD.descr
-    + _record("by_rows first_part end_part samples capacity done", "diameter alpha fade").descr
+    + _record(
+        "by_rows first_part end_part samples capacity wanted done", "diameter alpha windup"
+    ).descr
 )
 # A stretch of one tensor's entries, and its sums: `w_theta` is ⟨w, θ⟩, and so on.
 PART_RECORD = _record(
-    "tensor start size offset taken found m_peak m_peak_at theta_peak checksum largest_theta",
+    "tensor start size offset taken found m_peak m_peak_at theta_peak checksum",
     "mm theta_m theta_theta theta_l1 w_m w_theta w_w w_l1 gap distance alphas",
 )
 # A thread's scratch space, padded to keep threads' writes apart.
 _WORKER = (
-    "keys_at thetas_at places_at flags_at no_buffer_at wide_thetas_at wide_grads_at "
-    "staged_at zeros_at vertices_at row_at found capacity"
+    "keys_at thetas_at places_at flags_at no_buffer_at wide_thetas_at grads_at "
+    "zeros_at vertices_at row_at found capacity"
 )
 WORKER_RECORD = np.dtype([*_record(_WORKER, "").descr, ("padding", "u1", PAGE)])
 

@@ -9,16 +9,15 @@ import numpy as np
 
 from ..state import COLUMN, gradient_gain
 from .intrinsics import (
+    bitcast,
     cast,
     compiled,
     exact,
     fma,
-    from_bfloat16,
     keep_apart,
     pointer,
     prefetch,
     tensor_at,
-    to_bfloat16,
 )
 from .records import TILE
 
@@ -30,19 +29,46 @@ def direction(theta: Any, grad: Any, buffer: Any, sgd: Any) -> Any:
     """An entry of SGD's direction, and its new momentum."""
     sign, weight_decay, momentum, gain, nesterov = sgd
     d = fma(weight_decay, theta, sign * grad)
-    buffer = fma(gain, d, momentum * buffer)
+    # Rounded where torch's `add` rounds. bfloat16 gradients often cancel the momentum to the last
+    # bit, and the ℓ∞ ball takes the sign of what is left.
+    buffer = fma(momentum, buffer, gain * d)
     return fma(momentum, buffer, d) if nesterov else buffer, buffer
 
 
 @exact
-def read_stored(job: Any, worker: Any, part: Any, at: int, size: int, zero: Any) -> Any:
-    """Pointers to θ, gradient and momentum from a part's entry `at` on, and SGD's numbers."""
+def weights_of(job: Any, worker: Any, part: Any, at: int, size: int, zero: Any) -> Any:
+    """A pointer to θ from a part's entry `at` on. bfloat16 is widened into scratch space."""
+    tensor = tensor_at(job.tensors_at, part.tensor)
+    if not tensor.half_at:
+        return pointer(tensor.theta_at, part.start + at, zero)
+    _widen_weights(tensor, worker, part.start + at, size, zero)
+    return pointer(worker.wide_thetas_at, 0, zero)
+
+
+@exact
+def z_of(job: Any, part: Any, at: int, zero: Any) -> Any:
+    return pointer(tensor_at(job.tensors_at, part.tensor).z_at, part.start + at, zero)
+
+
+@exact
+def gradients_of(job: Any, worker: Any, part: Any, at: int, size: int, zero: Any) -> Any:
+    tensor = tensor_at(job.tensors_at, part.tensor)
+    if not (tensor.grad_is_half or job.holds_zeros):
+        return pointer(tensor.grad_at, part.start + at, zero)
+    _stage_gradients(job, worker, part, at, size, zero)
+    return pointer(worker.grads_at, 0, zero)
+
+
+@exact
+def read_tile(job: Any, worker: Any, part: Any, at: int, size: int, zero: Any) -> Any:
+    """What a direction is made of: pointers to θ, gradient and momentum, and SGD's numbers."""
     tensor, start = tensor_at(job.tensors_at, part.tensor), part.start + at
-    thetas, grads = pointer(tensor.theta_at, start, zero), pointer(tensor.grad_at, start, zero)
-    if tensor.half_at:
-        _widen(tensor, worker, start, size, zero)
-        thetas = pointer(worker.wide_thetas_at, 0, zero)
-        grads = pointer(worker.wide_grads_at, 0, zero) if tensor.grad_is_half else grads
+    thetas, grads = (
+        pointer(worker.zeros_at, 0, zero),
+        gradients_of(job, worker, part, at, size, zero),
+    )
+    if not job.from_origin:
+        thetas = weights_of(job, worker, part, at, size, zero)
     buffers = pointer(tensor.buffer_at, start, zero)
     if job.momentum == 0:
         buffers = pointer(worker.no_buffer_at, 0, zero)
@@ -57,62 +83,44 @@ def read_stored(job: Any, worker: Any, part: Any, at: int, size: int, zero: Any)
     return thetas, grads, buffers, sgd
 
 
-@exact
-def read_tile(job: Any, worker: Any, part: Any, at: int, size: int, zero: Any) -> Any:
-    """As `read_stored`, but a direction that is not SGD's is passed off as a plain gradient."""
-    thetas, grads, buffers, sgd = read_stored(job, worker, part, at, size, zero)
-    if not job.staged:
-        return thetas, grads, buffers, sgd
-    staged, zeros = pointer(worker.staged_at, 0, zero), pointer(worker.zeros_at, 0, zero)
-    _stage(
-        job, staged, size, (thetas, grads, buffers, sgd), residuals_of(job, part, at, zero), zero
-    )
-    one = cast(1, zero)
-    return zeros if job.from_origin else thetas, staged, zeros, (one, zero, zero, one, False)
-
-
 @compiled
-def _stage(job: Any, staged: Any, size: int, tile: Any, residuals: Any, zero: Any) -> None:
+def _stage_gradients(job: Any, worker: Any, part: Any, at: int, size: int, zero: Any) -> None:
+    """Put into scratch space a bfloat16 gradient, or z without the entries held at zero."""
     keep_apart()
-    thetas, grads, buffers, sgd = tile
-    shares = shares_of(job, zero)
+    staged = pointer(worker.grads_at, 0, zero)
+    if job.holds_zeros:
+        thetas, zs = weights_of(job, worker, part, at, size, zero), z_of(job, part, at, zero)
+        for i in range(size):
+            staged[i] = zs[i] * cast(thetas[i] != 0, zero)
+        return
+    halves = pointer(tensor_at(job.tensors_at, part.tensor).grad_at, part.start + at, np.uint16(0))
+    look_ahead(halves, halves, halves, size)
     for i in range(size):
-        staged[i] = asked(thetas[i], residuals[i], grads[i], buffers[i], sgd, shares)[0]
+        staged[i] = _from_bfloat16(halves[i])
 
 
 @exact
-def residuals_of(job: Any, part: Any, at: int, zero: Any) -> Any:
-    return pointer(tensor_at(job.tensors_at, part.tensor).residual_at, part.start + at, zero)
+def _from_bfloat16(bits: Any) -> Any:
+    return bitcast(np.int32(np.int32(bits) << 16), np.float32(0))
 
 
 @exact
-def shares_of(job: Any, zero: Any) -> Any:
-    m, residual = cast(job.m_share, zero), cast(-job.residual_share, zero)
-    return m, residual, cast(-job.theta_share, zero), cast(job.decays_z, zero)
-
-
-@exact
-def asked(theta: Any, residual: Any, grad: Any, buffer: Any, sgd: Any, shares: Any) -> Any:
-    """An entry of the direction that a job asks the oracle about, and the new momentum."""
-    m_share, residual_share, theta_share, decays_z = shares
-    m, buffer = direction(fma(decays_z, residual, theta), grad, buffer, sgd)
-    return fma(m_share, m, fma(residual_share, residual, theta_share * theta)), buffer
+def _to_bfloat16(x: Any) -> Any:
+    """The bits of the nearest bfloat16, with ties to even."""
+    bits = bitcast(np.float32(x), np.int32(0))
+    return np.uint16(np.int32(bits + 0x7FFF + ((bits >> 16) & 1)) >> 16)
 
 
 @compiled
-def _widen(tensor: Any, worker: Any, start: int, size: int, zero: Any) -> None:
-    """Put a bfloat16 tensor's tile into the thread's scratch space, in float32."""
+def _widen_weights(tensor: Any, worker: Any, start: int, size: int, zero: Any) -> None:
     keep_apart()
     halves = pointer(tensor.half_at, start, np.uint16(0))
-    masters = pointer(tensor.theta_at, start, zero)
-    half_grads = pointer(tensor.grad_at, start, np.uint16(0)) if tensor.grad_is_half else halves
-    thetas, grads = pointer(worker.wide_thetas_at, 0, zero), pointer(worker.wide_grads_at, 0, zero)
-    look_ahead(masters, halves, half_grads, size)
+    masters, thetas = pointer(tensor.theta_at, start, zero), pointer(worker.wide_thetas_at, 0, zero)
+    look_ahead(masters, halves, halves, size)
     for i in range(size):
         # An entry that no longer matches its master copy was set by someone else, and wins.
         half, master = halves[i], np.float32(masters[i])
-        thetas[i] = master if to_bfloat16(master) == half else from_bfloat16(half)
-        grads[i] = from_bfloat16(half_grads[i])
+        thetas[i] = master if _to_bfloat16(master) == half else _from_bfloat16(half)
 
 
 @exact
@@ -129,7 +137,7 @@ def _narrow(tensor: Any, worker: Any, start: int, size: int, zero: Any) -> None:
     halves = pointer(tensor.half_at, start, np.uint16(0))
     masters, thetas = pointer(tensor.theta_at, start, zero), pointer(worker.wide_thetas_at, 0, zero)
     for i in range(size):
-        masters[i], halves[i] = thetas[i], to_bfloat16(np.float32(thetas[i]))
+        masters[i], halves[i] = thetas[i], _to_bfloat16(thetas[i])
 
 
 @compiled
@@ -145,6 +153,6 @@ def look_ahead(first: Any, second: Any, third: Any, size: int) -> None:
 @exact
 def fetch_entry(job: Any, part: Any, at: int, zero: Any) -> None:
     tensor = tensor_at(job.tensors_at, part.tensor)
-    for address in (tensor.theta_at, tensor.grad_at, tensor.buffer_at, tensor.residual_at):
+    for address in (tensor.theta_at, tensor.grad_at, tensor.buffer_at):
         if address:
             prefetch(pointer(address, part.start + at, zero), 0)

@@ -1,64 +1,62 @@
 """Tensors that take the portable step together."""
 
-import copy
 import functools
 import itertools
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import torch
 from torch import Tensor
 
 from ...constraints.builtin import BuiltIn
-from ...vectors.layout import MEMORY, Chunks, Column, Layout, Shape, row_count
-from ...vectors.numerics import surely
+from ...constraints.region import Region, Rest
+from ...vectors.layout import MEMORY, Chunks, Layout, Shape, row_count
+from ...vectors.numerics import on_host, surely
 from ...vectors.vector import Vector
 from ..flat_param import FlatParam
 from ..state import Scalars
 from . import radix_select, whole_tensors
 from .chunk import CHUNK, make_chunks, runs
 from .segments import Segments
+from .sets import TensorSets
 
 # On a CPU a bucket should stay in the cache from the first pass of a step to the last.
 _CPU_BUCKET = 2**21 + 2**19
 
 
-class Bucket(Layout):
-    """A layout in which each tensor is a set, or all of them are one *joint* set.
-
-    A sum over a set is one all-reduce for the whole bucket, and gathers no tensor. Per-tensor
-    numbers have the shape (tensors, 1), and `tensors` converts between those and columns.
-    """
+class Bucket(TensorSets):
+    """Parameters, their state, and the layout of their vectors."""
 
     def __init__(
-        self, params: Sequence[FlatParam], scope: str, by_rows: bool, table: Tensor
+        self, params: Sequence[FlatParam], constraint: BuiltIn | None, table: Tensor
     ) -> None:
-        self.params, self.joint, self.peers = params, scope == "group", params[0].peers
         dtype = functools.reduce(torch.promote_types, (param.dtype for param in params))
-        device = params[0].local.device
-        self.chunks = make_chunks(params, by_rows, torch.zeros(1, dtype=dtype, device=device))
-        sizes = [chunk.shape for chunk in self.chunks]
-        super().__init__(sizes, self._set_shapes([param.shape for param in params]), device, dtype)
+        device, self.params = params[0].local.device, params
+        zeros = torch.zeros(1, dtype=dtype, device=device)
+        self.chunks = chunks = make_chunks(params, _by_rows(constraint), zeros)
+        lines = dict.fromkeys(params, 0)
+        for piece in itertools.chain.from_iterable(chunk.pieces for chunk in chunks):
+            lines[piece.param] += piece.lines
+        super().__init__(
+            sizes := [chunk.shape for chunk in chunks],
+            [chunk.padding for chunk in chunks],
+            [param.shape for param in params],
+            Segments(list(lines.values()), device, params[0].peers),
+            bool(constraint and constraint.scope == "group"),
+            dtype,
+        )
         if len(params) == 1 and params[0].size > MEMORY:
             self.in_memory = 0  # The limit on memory is then tight, and the chunks are views.
-
-        lines = dict.fromkeys(params, 0)
-        for piece in itertools.chain.from_iterable(chunk.pieces for chunk in self.chunks):
-            lines[piece.param] += piece.lines
-        self.tensors = Segments(list(lines.values()), device, self.peers)
         self._table = table
         # A few are remembered, since a model may use other tensors at every step.
         self._flags = functools.lru_cache(16)(lambda flags: torch.tensor(flags)[:, None].to(device))
         self._rows = torch.tensor([param.index for param in params]).to(table.device)
         # Under row scope the oracle sees each line as a set. The step size is still a tensor's.
         self.rows = None
-        if scope == "row":
+        if constraint and constraint.per_row:
             shapes = [chunk.pieces[0].param.shape[1:] for chunk in self.chunks]
             self.rows = Layout(sizes, shapes, device, dtype)
             self.rows.in_memory = self.in_memory
-
-    def _set_shapes(self, shapes: list[Shape]) -> list[Shape]:
-        return [(sum(map(math.prod, shapes)),)] if self.joint else shapes
 
     # Reading and writing
 
@@ -69,6 +67,9 @@ class Bucket(Layout):
         """The vector with these flat tensors' entries, and zeros for the other parameters."""
         return Vector.of(self, lambda index: self.chunks[index].join(flats.get))
 
+    def gradient(self, active: Collection[FlatParam]) -> Vector:
+        return self.joined({param: param.gradient() for param in self.params if param in active})
+
     def state(self, key: str) -> Vector:
         """A tensor of the optimizer's state, with zeros where there is none."""
 
@@ -78,25 +79,25 @@ class Bucket(Layout):
 
         return Vector.of(self, stored)
 
-    def set_weights(self, theta: Vector, **state: Vector) -> None:
-        """Store weights, and with them any state that is computed from the same old values."""
-        values = theta.multiplied_out().values
-        others = {key: x.multiplied_out().values for key, x in state.items()}
-        for index, chunk in enumerate(self.chunks):
-            new = {key: x(index) for key, x in others.items() if key in chunk.state}
-            chunk.set_weights(values(index, out=chunk.view))
-            for key, lines in new.items():
-                chunk.state[key].copy_(lines)
+    def set_weights(self, theta: Vector) -> None:
+        for index in self.indices:
+            self.write(index, theta)
 
-    def set_state(self, key: str, x: Vector, where: Tensor) -> None:
-        """Store `x` on the lines `where` is true. From then on `x` reads what is stored."""
-        everywhere = surely(where)
+    def write(self, index: int, theta: Vector) -> Tensor:
+        """Store one chunk of weights, and return it."""
+        chunk = self.chunks[index]
+        return chunk.set_weights(theta.multiplied_out().values(index, out=chunk.view))
+
+    def set_state(self, key: str, x: Vector, where: Tensor | bool = True) -> None:
+        """Store `x` on the lines `where` is true."""
+        values, everywhere = x.multiplied_out().values, surely(where)
         for index, chunk in enumerate(self.chunks):
-            if (stored := chunk.state.get(key)) is not None and everywhere:
-                stored.copy_(x.values(index))
-            elif stored is not None:
-                torch.where(self.part(where, index), x.values(index), stored, out=stored)
-        x.values.now_in(self.state(key).values)
+            if (stored := chunk.state.get(key)) is None:
+                continue
+            if not everywhere:
+                torch.where(self.part(where, index), values(index), stored, out=stored)
+            elif (lines := values(index, out=stored)) is not stored:
+                stored.copy_(lines)
 
     def scalars(self) -> Scalars:
         return Scalars(*self._table[self._rows].to(self.wide).to(self.device).split(1, dim=1))
@@ -112,85 +113,49 @@ class Bucket(Layout):
         """A column that is false on the one line of an empty shard, which is all padding."""
         return self.tensors.spread(self.among({param for param in self.params if param.size}))
 
-    def is_single_entry(self) -> Column:
+    def is_single_entry(self) -> Tensor | int:
         """Under row scope, whether a line is a row of one entry, as in a bias."""
         assert self.rows is not None
         return self.rows.per_set(lambda shape: math.prod(shape) == 1)
 
-    def shared_max(self, per_tensor: Tensor) -> Tensor:
-        """The largest among the tensors that share a set."""
-        return per_tensor.amax(0, keepdim=True) if self.joint else per_tensor
-
-    def for_lines(self, per_tensor: Tensor) -> Tensor:
-        """A column with the largest among the tensors that share a set."""
-        return self.tensors.spread(self.shared_max(per_tensor))
+    # The sets
 
     def by_set(self, x: Vector) -> Vector:
-        """`x` as the oracle must see it."""
+        """`x` as the set must see it."""
         return x.on(self.rows or self)
 
-    # What a layout owes to its vectors
+    def region(
+        self,
+        constraint: BuiltIn,
+        radius: Tensor,
+        theta: Vector,
+        moves: Tensor,
+        some_frozen: bool,
+        exact: bool = False,
+    ) -> Region:
+        """The host cannot see whether a device's `moves` is all true, but knows `some_frozen`."""
+        constraint = constraint.with_exact_oracle() if exact else constraint
+        if self.joint and some_frozen and not constraint.slice_type:
+            raise ValueError(
+                f"{constraint.name} with scope='group' cannot keep some tensors still while "
+                "others move; give frozen or unused tensors a group of their own"
+            )
+        if not self.joint or surely(moves) or not constraint.slice_type:
+            return Region(constraint, radius)
+        rest = Rest(theta * ~moves, moves, some_frozen or on_host(moves), enclose=exact)
+        return constraint.slice_type(constraint, radius, rest)
 
-    def fill_padding(self, chunk: Tensor, index: int, value: float) -> Tensor:
-        if (padding := self.chunks[index].padding) is not None:
-            chunk.view(-1).index_fill_(0, padding, value)
-        return chunk
-
-    def sum(self, column: Tensor) -> Tensor:
-        if self.joint:
-            return self.peers.all_reduce(column.sum(0, keepdim=True))
-        return self.tensors.spread(self.tensors.sum(column))
-
-    def max(self, column: Tensor) -> Tensor:
-        if self.joint:
-            return self.peers.all_reduce(column.amax(0, keepdim=True), largest=True)
-        return self.tensors.spread(self.tensors.max(column))
-
-    def sum_before(self, counts: Tensor) -> Tensor:
-        """Entries are in the order of the whole tensors: by tensor, then by rank, then by line."""
-        tensors, place = self.tensors, self.peers.place
-        by_rank = counts.new_zeros(tensors.count, self.peers.count)
-        by_rank[:, place : place + 1] = tensors.local_sum(counts)
-        by_rank = self.peers.all_reduce(by_rank)
-        running = by_rank.view(-1).cumsum(0).view_as(by_rank) if self.joint else by_rank.cumsum(1)
-        in_earlier_shards = (running - by_rank)[:, place : place + 1]
-        in_earlier_lines = counts.cumsum(0) - counts
-        return in_earlier_lines + tensors.spread(
-            in_earlier_shards - tensors.first(in_earlier_lines)
-        )
-
-    def _as_column(self, numbers: list[int]) -> Tensor:
-        return self.tensors.spread(torch.tensor(numbers)[:, None].to(self.device))
-
-    def kth_largest(self, x: Chunks, k: Callable[[Shape], int] | Tensor) -> tuple[Tensor, Tensor]:
-        if callable(k):
-            numbers = [[k(shape)] for shape in self.shapes]
-            k = self.constant(("k", str(numbers)), lambda: torch.tensor(numbers).to(self.device))
-        owner = self.tensors.owner[:1, None] if len(k) == 1 else self.tensors.owner[:, None]
-
-        turns = self.constant("turns", lambda: radix_select.turns(self.starts[-1], self.device))
-
-        def entries() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-            return ((x(i), self.part(owner, i), self.part(turns, i)) for i in self.indices)
-
-        size = sum(map(math.prod, self.sizes))
-        kth, ties = radix_select.kth_largest(entries, size, k, self.dtype, self.peers)
-        return self.tensors.spread(kth), self.tensors.spread(ties)
-
-    def of_lines(self) -> "Bucket":
-        """The same sets with one entry for each line, when lines are rows."""
-
-        def make() -> Bucket:
-            narrow = copy.copy(self)
-            shapes = self._set_shapes([(row_count(param.shape),) for param in self.params])
-            Layout.__init__(narrow, [(self.starts[-1], 1)], shapes, self.device, self.dtype)
-            empty = ~self.real_lines()
-            narrow.fill_padding = lambda chunk, _, value: chunk.masked_fill_(empty, value)  # type: ignore[method-assign,assignment]
-            return narrow
+    def of_lines(self) -> TensorSets:
+        def make() -> TensorSets:
+            empty = [i for i, param in enumerate(self.params) if not param.size]
+            starts = self.tensors.first(torch.arange(self.starts[-1], device=self.device)[:, None])
+            shapes = [(row_count(param.shape),) for param in self.params]
+            sizes, padding = [(self.starts[-1], 1)], [starts[empty, 0] if empty else None]
+            return TensorSets(sizes, padding, shapes, self.tensors, self.joint, self.dtype)
 
         return self.constant("lines", make)
 
-    def map_rows(self, function: Callable[[Tensor], Tensor], x: Chunks) -> Chunks:
+    def map_rows(self, function: Callable[[Tensor, Shape], Tensor], x: Chunks) -> Chunks:
         return whole_tensors.map_rows(self, function, x)
 
     def map_sets(self, function: Callable[..., Tensor], *xs: Chunks) -> Chunks:
@@ -204,13 +169,12 @@ def make_buckets(
     params: Sequence[FlatParam], constraint: BuiltIn | None, table: Tensor
 ) -> list[Bucket]:
     """A joint set is one bucket. Other tensors share one with their like, up to a size."""
-    # glibc gives freed memory back to the system, and the next step would pay to fault it in again,
-    # until it has once seen a block this large come and go.
+    # glibc gives freed memory back to the system until it has once seen a block this large come and
+    # go. Faulting it in again slows every step, and a library may not reset the allocator instead.
     torch.empty(2**25 - 2**13, dtype=torch.uint8, device="cpu")
-    scope = constraint.scope if constraint else "tensor"
-    by_rows = scope == "row" or bool(constraint and constraint.reads_rows)
-    if scope == "group":
-        return [Bucket(params, scope, by_rows, table)] if params else []
+    if constraint and constraint.scope == "group":
+        return [Bucket(params, constraint, table)] if params else []
+    by_rows = _by_rows(constraint)
 
     def size(param: FlatParam) -> int:
         # The same on every rank, unlike a shard's own; and with room for a histogram of top-k.
@@ -221,7 +185,11 @@ def make_buckets(
         kind = param.local.device, param.local.dtype, param.peers, param.state is None
         kinds.setdefault(param if param.overlaps else kind, []).append(param)
     return [
-        Bucket(run, scope, by_rows, table)
+        Bucket(run, constraint, table)
         for alike in kinds.values()
         for run in runs(alike, size, _CPU_BUCKET if alike[0].local.is_cpu else MEMORY - CHUNK // 8)
     ]
+
+
+def _by_rows(constraint: BuiltIn | None) -> bool:
+    return bool(constraint and (constraint.per_row or constraint.reads_rows))

@@ -77,11 +77,14 @@ class Chunk:
             return weights
         return mended_master(self.state[MASTER], weights, self.pieces[0].param.local.dtype)
 
-    def set_weights(self, lines: Tensor) -> None:
+    def set_weights(self, lines: Tensor) -> Tensor:
+        """Store them, and return what `weights` will now give."""
         if lines is self.view:
-            return
+            return lines
         if MASTER in self.state:
             self.state[MASTER].copy_(lines)
+        else:  # A joint set works in the widest dtype of its tensors.
+            lines = lines.to(self.pieces[0].param.dtype).to(lines.dtype)
         targets, sources = [], []
         for piece, part in self.split(lines):
             if piece.param.view is not None:
@@ -93,6 +96,7 @@ class Chunk:
                 piece.param.set_weights(flat)
         if targets:
             torch._foreach_copy_(targets, sources)
+        return lines
 
 
 def make_chunks(params: Sequence[FlatParam], by_rows: bool, zeros: Tensor) -> list[Chunk]:

@@ -19,7 +19,7 @@ class Segments:
     """
 
     def __init__(self, lengths: Sequence[int], device: torch.device, peers: Peers) -> None:
-        self.count, self.peers = len(lengths), peers
+        self.count, self.lengths, self.peers = len(lengths), list(lengths), peers
         counts = torch.tensor(lengths)
         self.owner = torch.arange(self.count).repeat_interleave(counts, output_size=sum(lengths))
         self.owner, self._first = self.owner.to(device), (counts.cumsum(0) - counts).to(device)

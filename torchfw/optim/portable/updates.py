@@ -24,8 +24,9 @@ def free_step(direction: Direction) -> None:
 def projected_step(direction: Direction, constraint: BuiltIn) -> None:
     bucket, theta, lr = direction.bucket, direction.theta, direction.sgd.lr
     moves = bucket.tensors.spread(direction.moving(constraint) & (lr > 0))
-    oracle = direction.oracle(constraint, bucket.for_lines(direction.scalars.radius), moves)
-    nearest = oracle.nearest((theta - direction.m * moves * lr).kept())
+    radius = bucket.for_lines(direction.scalars.radius)
+    region = bucket.region(constraint, radius, theta, moves, direction.some_frozen)
+    nearest = region.nearest(bucket.by_set(theta - direction.m * moves * lr)).on(bucket)
     bucket.set_weights(nearest.where(moves, theta))
     direction.record()
 
@@ -39,7 +40,6 @@ class FrankWolfe:
         constraint: BuiltIn,
         radius: Tensor | None = None,
         exact: bool = False,
-        trim: bool = True,
     ) -> None:
         self.direction, self.constraint = direction, constraint
         self.bucket = bucket = direction.bucket
@@ -51,15 +51,18 @@ class FrankWolfe:
             is_single = bucket.is_single_entry()
             self.moves = moves & bucket.real_lines() & ((direction.m.line_peaks() > 0) | is_single)
         self.m = bucket.by_set(direction.m * moves).rescaled().on(bucket)
-        if trim and not exact and isinstance(constraint, Ball) and constraint.cheap_norm:
-            may_shrink = self.moves & (direction.sgd.lr > 0)
-            norm = constraint.norm(bucket.by_set(direction.theta))
-            direction.theta = trimmed(direction.theta, norm, self.radius, may_shrink)
-        self.oracle = direction.oracle(constraint, self.radius, moves, exact)
+        if radius is None:  # This is a step, and not a measurement.
+            may_shrink = moves & (direction.sgd.lr > 0)
+            direction.theta = trimmed(bucket, constraint, direction.theta, self.radius, may_shrink)
+        theta, frozen = direction.theta, direction.some_frozen
+        self.region = bucket.region(constraint, self.radius, theta, moves, frozen, exact)
 
     def step(self, rule: str) -> Step:
         size = functools.partial(self._step_size, RULES.index(rule))
-        return frank_wolfe_step(self.direction.theta, self.m, self.oracle, size, self.moves)
+        return frank_wolfe_step(self.direction.theta, self.m, self._oracle, size, self.moves)
+
+    def _oracle(self, m: Vector) -> Vector:
+        return self.region.vertex(self.bucket.by_set(m)).on(self.bucket)
 
     def _step_size(self, rule: int, gap: Tensor, distance: Tensor) -> Tensor:
         bucket, direction = self.bucket, self.direction
@@ -90,12 +93,25 @@ class FrankWolfe:
         """Store the new weights, and record the step."""
         step = self.step(rule)
         gaps, alpha = self.gaps(step), self.bucket.tensors.first(step.alpha) * self.moving
-        self.bucket.set_weights(self.direction.sparing_the_frozen(step.theta, self.moves))
+        theta = step.theta
+        if self.direction.some_frozen:  # They are not checked, and a step of 0 turns inf into NaN.
+            theta = theta.where(self.bucket.tensors.spread(self.moving), self.direction.theta)
+        self.bucket.set_weights(theta)
         self.direction.record(gaps, alpha)
 
 
-def trimmed(theta: Vector, norm: Tensor, radius: Tensor, where: Tensor) -> Vector:
-    """`theta` scaled back to its ball, which rounding lets it creep out of."""
+def trimmed(
+    bucket: Bucket,
+    ball: BuiltIn,
+    theta: Vector,
+    radius: Tensor,
+    where: Tensor,
+    always: bool = False,
+) -> Vector:
+    """`theta` scaled back to its ball, which rounding lets it creep out of, if that is cheap."""
+    if not (isinstance(ball, Ball) and (ball.cheap_norm or always)):
+        return theta
+    norm = (ball.norm if ball.cheap_norm else ball.norm_of_any)(bucket.by_set(theta))
     inside = ~(where & (norm > radius))
     if surely(inside):
         return theta

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ...vectors.layout import Chunks
+from ...vectors.layout import Chunks, Shape
 from ..flat_param import FlatParam
 from ..sharding import own_shard, whole
 from .chunk import CHUNK, runs
@@ -50,14 +50,16 @@ def map_stacks(bucket: "Bucket", function: Callable[[Tensor], Tensor], x: Chunks
     return bucket.joined(shards).values
 
 
-def map_rows(bucket: "Bucket", function: Callable[[Tensor], Tensor], x: Chunks) -> Chunks:
+def map_rows(bucket: "Bucket", function: Callable[[Tensor, Shape], Tensor], x: Chunks) -> Chunks:
     """The lines are rows already, except in a vector, which is one row and may be sharded."""
     vectors = {param for param in bucket.params if len(param.shape) < 2}
-    shards = {p: _shard(function(t.reshape(1, -1)), p) for p, t in _gathered(bucket, x, vectors)}
+    whole_rows = _gathered(bucket, x, vectors)
+    shards = {p: _shard(function(t.reshape(1, -1), p.shape), p) for p, t in whole_rows}
 
     def compute(index: int) -> Tensor:
         chunk = bucket.chunks[index]
-        return chunk.join(shards.get) if chunk.pieces[0].param in vectors else function(x(index))
+        first = chunk.pieces[0].param
+        return chunk.join(shards.get) if first in vectors else function(x(index), first.shape[1:])
 
     return compute
 

@@ -6,11 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfw.optim import SFW, ProjectedSGD
+from torchfw.optim import SFW, Constrained, ProjectedSGD
+from torchfw.step_rules import REMEMBERING
 from torchfw.training.config.schema import OptimizerConfig, TrainConfig
 from torchfw.training.errors import UserError
 from torchfw.training.optimizers.groups import parameter_groups
 from torchfw.training.optimizers.muon import MuonAndAdamW
+
+_OPTIMIZERS: dict[str, Any] = {
+    "sfw": SFW,
+    "projected_sgd": ProjectedSGD,
+    "sgd": torch.optim.SGD,
+    "adamw": torch.optim.AdamW,
+    "muon": MuonAndAdamW,
+}
 
 
 def build_optimizer(config: OptimizerConfig, model: nn.Module) -> Any:
@@ -19,19 +28,27 @@ def build_optimizer(config: OptimizerConfig, model: nn.Module) -> Any:
     )
     groups = parameter_groups(config, model)
     try:
-        match config.name:
-            case "sfw":
-                return SFW(groups, **options)
-            case "projected_sgd":
-                return ProjectedSGD(groups, **options)
-            case "sgd":
-                return torch.optim.SGD(groups, **options)
-            case "adamw":
-                return torch.optim.AdamW(groups, **options)
-            case _:
-                return MuonAndAdamW(groups, **options)
+        if config.mover == config.name:
+            return _OPTIMIZERS[config.name](groups, **options)
+        # In a config the set covers biases too, and a joint one covers one group.
+        choices = {key: options.pop(key) for key in ("constraint", "step_rule")}
+        groups = [_for_base(choices | group, config) for group in groups]
+        return Constrained(_OPTIMIZERS[config.mover](groups, **options))
     except ValueError as error:
         raise UserError(f"optimizer: {error}") from None
+
+
+def _for_base(group: dict[str, Any], config: OptimizerConfig) -> dict[str, Any]:
+    if not group["constraint"]:
+        return group | {"step_rule": "tracking"}
+    if group["step_rule"] not in REMEMBERING:
+        raise UserError(
+            f"optimizer.base: {config.base} needs optimizer.step_rule=tracking (for a bound) or "
+            f"vertex (for a small model); the {group['step_rule']} rule is SGD's own"
+        )
+    if config.base == "muon" and group["constraint"].get("scope") == "column":
+        raise UserError("optimizer.base: muon works on filters, and cannot take scope: column")
+    return group
 
 
 def lr_factor(config: TrainConfig, step: int, steps_per_epoch: int) -> float:

@@ -9,53 +9,56 @@ from torch.overrides import TorchFunctionMode
 
 from torchfw.constraints.iterations import has_bfloat16
 
+_BUFFER = "momentum_buffer"
 
-class MuonAndAdamW:
+
+class MuonAndAdamW(torch.optim.Muon):
     """torch's Muon on matrices and on kernels seen as (out, rest), and AdamW on the others.
 
     Muon's updates are scaled to the size of AdamW's, so one lr and one weight decay serve both.
     """
 
-    def __init__(
-        self, groups: list[dict[str, Any]], lr: float, weight_decay: float, **muon: Any
-    ) -> None:
-        self._named = [pair for group in groups for pair in group["params"]]
-        # torch's Muon takes only matrices, so it gets views that share the weights' memory.
-        self._views = {w: _as_matrix(w.detach()) for _, w in self._named if w.ndim > 1}
-        matrices = [
-            group | {"params": [self._views[w] for _, w in group["params"] if w.ndim > 1]}
-            for group in groups
-        ]
-        others = [
-            group | {"params": [w for _, w in group["params"] if w.ndim <= 1]} for group in groups
-        ]
-        shared: dict[str, Any] = {"lr": lr, "weight_decay": weight_decay}
-        self._parts = {
-            "muon": torch.optim.Muon(matrices, adjust_lr_fn="match_rms_adamw", **shared, **muon),
-            "adamw": torch.optim.AdamW(others, **shared),
-        }
+    def __init__(self, groups: list[dict[str, Any]], **defaults: Any) -> None:
+        torch.optim.Optimizer.__init__(self, groups, defaults)  # Muon's would refuse kernels.
 
-    @property
-    def param_groups(self) -> list[dict[str, Any]]:
-        return [group for part in self._parts.values() for group in part.param_groups]
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> Any:
+        for group in self.param_groups:
+            weights = [weight for weight in group["params"] if weight.grad is not None]
+            if matrices := [weight for weight in weights if weight.ndim > 1]:
+                self._step_matrices(matrices, group)
+            if others := [weight for weight in weights if weight.ndim <= 1]:
+                adamw = torch.optim.AdamW(others, group["lr"], weight_decay=group["weight_decay"])
+                adamw.state = self.state
+                adamw.step()
 
-    def named_parameters(self) -> list[tuple[str, Tensor]]:
-        return self._named
-
-    def step(self) -> None:
-        for weight, view in self._views.items():
-            view.grad = None if weight.grad is None else _as_matrix(weight.grad)
-        is_native = all(has_bfloat16(weight.device) for weight in self._views)
-        with nullcontext() if is_native else _StayInFloat32():
-            self._parts["muon"].step()
-        self._parts["adamw"].step()
-
-    def state_dict(self) -> dict[str, Any]:
-        return {name: part.state_dict() for name, part in self._parts.items()}
+    def _step_matrices(self, weights: list[Any], group: dict[str, Any]) -> None:
+        """torch's Muon takes only matrices, so it gets views of the weights and their momentum."""
+        views = [_as_matrix(weight.detach()) for weight in weights]
+        options = {key: group[key] for key in ("lr", "weight_decay", "momentum", "nesterov")}
+        muon = torch.optim.Muon(views, adjust_lr_fn="match_rms_adamw", **options)
+        for weight, view in zip(weights, views, strict=True):
+            state = self.state[weight] = self.state[weight] or {_BUFFER: torch.zeros_like(weight)}
+            view.grad, muon.state[view][_BUFFER] = map(_as_matrix, (weight.grad, state[_BUFFER]))
+        with nullcontext() if has_bfloat16(weights[0].device) else _StayInFloat32():
+            muon.step()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        for name, part in self._parts.items():
-            part.load_state_dict(state[name])
+        super().load_state_dict(self._joined(state) if "muon" in state else state)
+
+    def _joined(self, parts: dict[str, Any]) -> dict[str, Any]:
+        """Up to release 0.2.0 the two optimizers were saved apart, with momentum as matrices."""
+        weights = [weight for group in self.param_groups for weight in group["params"]]
+        state: dict[int, Any] = {}
+        for name, part in parts.items():
+            places = [i for i, w in enumerate(weights) if (w.ndim > 1) == (name == "muon")]
+            state |= {places[key]: entry for key, entry in part["state"].items()}
+        for place, entry in state.items():
+            if _BUFFER in entry:
+                buffer = torch.empty_like(weights[place])
+                _as_matrix(buffer).copy_(entry[_BUFFER])
+                state[place] = {_BUFFER: buffer}
+        return {"state": state, "param_groups": self.state_dict()["param_groups"]}
 
 
 def _as_matrix(tensor: Tensor) -> Tensor:

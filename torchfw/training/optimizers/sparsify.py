@@ -7,6 +7,7 @@ of greatest length, so a reward for length, the pull, draws the weights to one. 
 by equal ratios, since each stair shrinks the set and the weights with it.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -22,29 +23,38 @@ class Sparsifier(SparsityScheduler):
 
     def __init__(self, config: SparsifyConfig, optimizer: Any, total_steps: int) -> None:
         self.config = config
-        try:
-            start = config.start_fraction or 1.0
-            super().__init__(optimizer, total_steps, start_fraction=start, until=config.until)
-        except ValueError:
+        if not any(map(self._schedules, optimizer.param_groups)):
             raise UserError(
                 "optimizer.sparsify needs a set with a fraction, such as "
                 "optimizer.constraint={type: k_support, fraction: 0.02}"
-            ) from None
+            )
+        options = config.model_dump(include={"until", "freeze_at"})
+        super().__init__(
+            optimizer, total_steps, start_fraction=config.start_fraction or 1, **options
+        )
 
-    def _field(self, group: dict[str, Any]) -> str | None:
-        field = super()._field(group)
-        return field if group["step_rule"] == "vertex" or field == "fraction" else None
+    def _schedules(self, group: dict[str, Any]) -> bool:
+        is_share = "fraction" in (group["constraint"] or ())
+        return super()._schedules(group) and (group["step_rule"] == "vertex" or is_share)
 
-    def _value(self, group: dict[str, Any], start: float, final: float) -> float:
-        if group["step_rule"] == "vertex":
-            return super()._value(group, start, final)
-        return final * ((self.config.start_fraction or final) / final) ** (1 - self._progress())
+    def _object_to(self, rule: str | None) -> None:
+        if self.freeze_at is not None:
+            raise UserError(
+                f"optimizer.sparsify.freeze_at has no zeros to hold under step_rule {rule}; "
+                "set optimizer.step_rule=vertex"
+            )
+
+    def _density(self, index: int, step: int, most: float = math.inf) -> float:
+        if self.optimizer.param_groups[index]["step_rule"] == "vertex":
+            return super()._density(index, step, most)
+        final = self.finals[index]
+        return final * ((self.config.start_fraction or final) / final) ** (1 - self._progress(step))
 
     def prepare(self, step: int) -> None:
         """Give each set the share that it has at `step`, counted from 0."""
         if step:
-            self.last_step = step - 1
-            self.step()
+            self._catch_up()
+            self._go_to(step)
 
     def penalty(self) -> Tensor | float:
         """−pull·‖W‖²/2, the term that the pull adds to the objective."""

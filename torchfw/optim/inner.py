@@ -1,0 +1,171 @@
+"""The user's own optimizer inside `Constrained`: which ones can serve, and a step on z."""
+
+import inspect
+from collections import defaultdict
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from .checkpoint import NESTED
+from .flat_param import FlatParam, address
+from .sharding import is_dtensor, like_param
+
+_ADDS_DECAY_TO_THE_GRADIENT = tuple(
+    getattr(torch.optim, name)
+    for name in (
+        "SGD",
+        "Adam",
+        "Adamax",
+        "NAdam",
+        "RAdam",
+        "RMSprop",
+        "Adagrad",
+        "Adadelta",
+        "ASGD",
+    )
+)
+
+
+def require_plain(optimizer: Any) -> None:
+    """It must make one step from gradients that it is given, on whatever tensors it holds."""
+    if not isinstance(optimizer, Optimizer):
+        raise TypeError(
+            "Constrained goes around an optimizer that is already built, as in "
+            f"Constrained(torch.optim.AdamW(model.parameters()), ...); got {optimizer!r:.80}"
+        )
+    closure = inspect.signature(optimizer.step).parameters.get("closure")
+    others = [type(x).__name__ for x in vars(optimizer).values() if isinstance(x, Optimizer)]
+    obstacles = {
+        "it has sets of its own": hasattr(optimizer, "make_feasible"),
+        "it evaluates the loss at points of its own choosing, which lie outside the set": (
+            closure is not None and closure.default is closure.empty
+        ),
+        "it differentiates through the weights, and would be given z in their place": (
+            optimizer.defaults.get("differentiable") or getattr(optimizer, "is_second_order", False)
+        ),
+        f"it is itself a wrapper; put Constrained around the {' and '.join(others)} in it": others,
+        "it rewrites the weights in train() and eval(), which would take them out of the set": (
+            hasattr(optimizer, "eval")
+        ),
+    }
+    for reason in (reason for reason, applies in obstacles.items() if applies):
+        raise ValueError(f"{type(optimizer).__name__} cannot be constrained: {reason}")
+
+
+def coupled_decay(optimizer: Optimizer, group: dict[str, Any]) -> float:
+    """The weight decay, if it is the gradient of a penalty. AdamW's and Muon's are not."""
+    is_coupled = isinstance(optimizer, _ADDS_DECAY_TO_THE_GRADIENT)
+    return float(group["weight_decay"]) * (is_coupled and not group.get("decoupled_weight_decay"))
+
+
+def has_momentum(optimizer: Optimizer, group: dict[str, Any]) -> bool:
+    """Whether we know how to read a mean of the gradients from its state."""
+    has_buffer = isinstance(optimizer, torch.optim.SGD | torch.optim.Muon)
+    return 0 < group["momentum"] < 1 if has_buffer else isinstance(optimizer, torch.optim.Adam)
+
+
+def momentum(
+    optimizer: Optimizer, group: dict[str, Any], state: dict[str, Any]
+) -> tuple[Tensor, float] | None:
+    """A weighted sum of gradients, and the sum of its weights."""
+    if not has_momentum(optimizer, group):
+        return None
+    if "exp_avg" in state:
+        return state["exp_avg"], 1 - float(group["betas"][0]) ** float(state["step"])
+    if NESTED not in state or (buffer := state.get("momentum_buffer")) is None:
+        return None
+    decay, steps = group["momentum"], float(state[NESTED]["step"])
+    if isinstance(optimizer, torch.optim.Muon):
+        return buffer, 1 - decay**steps
+    first = decay ** (steps - 1)  # SGD does not dampen its first gradient.
+    return buffer, first + (1 - group["dampening"]) * (1 - first) / (1 - decay)
+
+
+def gradient_for(param: FlatParam, z: Tensor, rows: Tensor | None) -> Tensor:
+    """The gradient in z's dtype and layout, which fused steps rely on, and only on these rows."""
+    grad: Any = param.param.grad
+    is_alike = grad.is_sparse or is_dtensor(grad) or grad.stride() == z.stride()
+    if rows is None and is_alike:
+        return grad.to(z.dtype)
+    flat = param.gradient().to(z.dtype)
+    if rows is not None and param.size:
+        flat = flat.view(len(rows), -1).where(rows, 0).view(-1)
+    return like_param(param.unflatten(flat), param.param)
+
+
+def decaying_theta(param: FlatParam, z: Any, group: dict[str, Any]) -> Tensor:
+    """The gradient under which SGD's weight decay acts on θ and not on z, as in `SFW`."""
+    decay = group["weight_decay"] * (-1 if group["maximize"] else 1)
+    return z.grad.add(param.param - z, alpha=decay) if decay else z.grad
+
+
+class Nested:
+    """Our part of each tensor's state, under one key of the optimizer's own.
+
+    An optimizer takes any state to be of its own making, so ours waits apart until it has some.
+    """
+
+    def __init__(self, optimizer: Optimizer) -> None:
+        self.optimizer, self.waiting = optimizer, dict[Tensor, dict[str, Any]]()
+
+    def get(self, param: Tensor) -> Any:
+        return self.optimizer.state.get(param, {}).get(NESTED, self.waiting.get(param))
+
+    def __getitem__(self, param: Tensor) -> Any:
+        return self.waiting.setdefault(param, {}) if (own := self.get(param)) is None else own
+
+    def load(self, state: dict[Any, Any]) -> None:
+        """Take over loaded state. It goes to the weights' device as in torch, but is not cast."""
+        self.waiting = {}
+        for group in self.optimizer.param_groups:
+            stays = "" if group.get("fused") or group.get("capturable") else "step"
+            for param in (param for param in group["params"] if param in state):
+                entry = state.pop(param)
+                for key, value in entry.items():
+                    if isinstance(value, Tensor) and key != stays:
+                        entry[key] = value.to(param.device)
+                if entry.keys() == {NESTED}:
+                    self.waiting[param] = entry[NESTED]
+                else:
+                    self.optimizer.state[param] = entry
+        self.optimizer.state.update(state)
+        self.optimizer.__setstate__({})  # where it brings older state up to date
+
+    def step_on(self, stand_ins: dict[Tensor, Tensor]) -> None:
+        """Step the optimizer with other tensors in the place of some, each with the same state.
+
+        Assigning to `.data` would be shorter, but a change of dtype there drops DDP's hooks.
+        """
+        optimizer, state = self.optimizer, self.optimizer.state
+        lists = [group["params"] for group in optimizer.param_groups]
+        memory = {param: (z.detach(), address(z)) for param, z in stand_ins.items()}
+        optimizer.state = defaultdict(dict, {k: v for k, v in state.items() if k not in stand_ins})
+        for param, z in stand_ins.items():
+            theirs = (item for item in state.get(param, {}).items() if item[0] != NESTED)
+            optimizer.state[z] = {key: _like(z, value, param) for key, value in theirs}
+        for group in optimizer.param_groups:
+            group["params"] = [stand_ins.get(param, param) for param in group["params"]]
+        try:
+            optimizer.step()
+        finally:
+            for group, params in zip(optimizer.param_groups, lists, strict=True):
+                group["params"] = params
+            theirs_now, optimizer.state = optimizer.state, state
+            for param, z in stand_ins.items():
+                if (entry := theirs_now.pop(z)) or z.grad is not None:
+                    state[param].update(entry, **{NESTED: self[param]})
+                    self.waiting.pop(param, None)
+                if address(z) != memory[param][1]:  # Older optimizers assign to `.data`.
+                    memory[param][0].copy_(z)
+            state.update(theirs_now)
+
+
+def _like(z: Tensor, value: Any, param: Tensor) -> Any:
+    """State that was made for the weights, as if it had been made for z."""
+    if not (isinstance(value, Tensor) and value.shape == z.shape and value.dtype == param.dtype):
+        return value
+    if is_dtensor(z) or value.stride() == z.stride():
+        return value.to(z.dtype)
+    return torch.empty_like(z).copy_(value)

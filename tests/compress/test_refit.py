@@ -17,7 +17,9 @@ from torchfw import (
     refit,
 )
 from torchfw.compress.refitting import refit_groups, removable_filters
-from torchfw.compress.refitting.layers import uses_in
+from torchfw.compress.refitting.layers import Layout, uses_in
+from torchfw.compress.refitting.problem import Problem
+from torchfw.compress.refitting.sites import Site
 from torchfw.compress.watching import Watch
 from torchfw.training.config.schema import ModelConfig
 from torchfw.training.models.build import build_model
@@ -121,10 +123,8 @@ def test_an_absolute_radius_holds(ball):
 
 def test_a_repeated_input_is_dropped_for_nothing_where_magnitude_drops_a_needed_one():
     layer = nn.Linear(3, 1, bias=False)
-    layer.weight.data = torch.tensor([[2.0, 2.0, 1.0]])
+    layer.weight.data = torch.tensor([[2.0, 1.5, 1.0]])
     x = torch.randn(4000, 2)[:, [0, 0, 1]]
-    x[:, 1] += 0.01 * torch.randn(4000)
-    layer.weight.data[0, 1] = 1.5
     x[:, 2] *= 3
     found = refit(layer, KSupportBall(k=2), [x]).model.weight
     torch.testing.assert_close(found, torch.tensor([[3.5, 0, 1]]), rtol=0.05, atol=0)
@@ -183,6 +183,31 @@ def test_every_kind_of_layer_is_refitted(model):
     assert error(result.model, model, x[300:]) < 0.6 * error(
         prune(model, 0.5).model, model, x[300:]
     )
+
+
+def test_the_sums_over_batches_are_the_covariances(monkeypatch):
+    monkeypatch.setattr("torchfw.compress.refitting.problem._STRIP", 4)
+    layer, x = nn.Linear(10, 3).requires_grad_(False), torch.randn(50, 10) + 100
+    problem = Problem(Site("weight", layer.weight, Layout(), layer.bias))
+    for rows in x.split(16):
+        problem.add(rows, 2 * rows)
+    problem.finish()
+    torch.testing.assert_close(problem.gram[0] / 49, x.T.cov(), rtol=0, atol=1e-4)
+    torch.testing.assert_close(
+        problem.cross[0] / 49, 2 * layer.weight @ x.T.cov(), rtol=0, atol=1e-4
+    )
+
+
+def test_a_layer_makes_up_for_what_the_one_before_it_lost():
+    model = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 4))
+    model[0].weight.data = torch.eye(4) + 0.3 * torch.randn(4, 4)
+    groups = [
+        (["0.weight"], KSupportBall(k=1, scope="row")),
+        (["1.weight"], KSupportBall(fraction=1)),
+    ]
+    x = torch.randn(500, 4)
+    assert error(refit_groups(model, groups[:1], [x]).model, model, x) > 0.2
+    assert error(refit_groups(model, groups, [x]).model, model, x) < 0.03
 
 
 def test_batch_norm_follows_the_change_and_not_the_batches():

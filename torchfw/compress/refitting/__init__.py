@@ -151,7 +151,7 @@ def _remove_filters(
             tasks.append(Task([sites[reader] for reader in readers[name]], solve))
     order = list(sites.values())
     tasks.sort(key=lambda task: min(map(order.index, task.sites)))
-    run_in_stages(model, tasks, batches, "Choosing filters")
+    run_in_stages(model, tasks, batches, count=8, title="Choosing filters")
 
 
 def _fit_layers(
@@ -175,4 +175,5 @@ def _fit_layers(
         for problem in problems:
             problem.apply(fit(problem, forms[problem.site.name]))
 
-    run_in_stages(model, [Task([site], solve) for site in sites.values()], batches, "Refitting")
+    tasks = [Task([site], solve) for site in sites.values()]
+    run_in_stages(model, tasks, batches, count=6, title="Refitting")

@@ -118,7 +118,7 @@ def fit(problem: Problem, form: Form) -> Tensor:
     units, damping = problem.spreads()[..., live], problem.damping(share)
     if not free:
         units = units.square().mean().sqrt().expand_as(units)
-    gram = problem.gram[:, live[:, None], live].div_(units).div_(units.mT)
+    gram = problem.gram[:, live].index_select(2, live).div_(units).div_(units.mT)
     gram.diagonal(dim1=1, dim2=2).add_(damping)
     x = weights[..., live] * units
     pull = problem.cross[..., live] / units + damping * x

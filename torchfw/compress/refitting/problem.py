@@ -15,7 +15,7 @@ from ..watching import Call, Watch
 from .layers import Use, uses_in
 from .sites import Site
 
-_ROWS_AN_INPUT, _FEWEST_ROWS = 8, 8192  # A layer's rows beyond these are sampled.
+_ROWS_AN_INPUT, _FEWEST_ROWS = 4, 8192  # A layer's rows beyond these are sampled.
 _FEWEST_SAMPLES = 128  # and they come from at least this many images
 _FLOOR = 1e-3  # of the inputs' mean variance: an input that was idle here may not always be
 _PRIOR_ROWS = 8  # A norm's old variance counts as this many, in case the rows are few or alike.
@@ -46,7 +46,7 @@ class Problem:
         self.count += len(inputs)
         for start in range(0, x.shape[2], _STRIP):  # Only the lower half, for half the work
             end = start + _STRIP
-            self.gram[:, start:end, :end] += x[..., start:end].mT @ x[..., :end]
+            self.gram[:, start:end, :end].baddbmm_(x[..., start:end].mT, x[..., :end])
         self.cross.baddbmm_(y.mT, x)
         self.y_squares += y.square().sum(1)
 
@@ -58,8 +58,9 @@ class Problem:
         return torch.cat([rows - own, between], 1)
 
     def finish(self) -> None:
-        self.gram = self.gram.tril_().add(self.gram.tril(-1).mT)
-        if not (self.gram.isfinite().all() and self.cross.isfinite().all()):
+        for end in range(_STRIP, self.gram.shape[1], _STRIP):
+            self.gram[:, end - _STRIP : end, end:] = self.gram[:, end:, end - _STRIP : end].mT
+        if not (self.spreads().isfinite().all() and self.cross.isfinite().all()):
             raise ValueError(f"calibration: the batches bring NaN or inf to {self.site.name}")
 
     def spreads(self) -> Tensor:

@@ -12,7 +12,6 @@ from ..sharing import copy_model
 from .problem import Problem, gather
 from .sites import Site
 
-_STAGES = 8  # Each runs the model again, so one for each layer would take quadratic time.
 _MOST_NUMBERS = 2**27  # in the Gram matrices of one stage
 
 
@@ -24,10 +23,16 @@ class Task:
     solve: Callable[[list[Problem]], None]
 
 
-def run_in_stages(model: nn.Module, tasks: list[Task], batches: Batches, title: str) -> None:
-    """`tasks` are in the order in which the model uses their layers."""
+def run_in_stages(
+    model: nn.Module, tasks: list[Task], batches: Batches, count: int, title: str
+) -> None:
+    """`tasks` are in the order in which the model uses their layers.
+
+    There are at most `count` stages, if memory allows. Each runs the model again, so one for each
+    layer would take quadratic time, and it gains little.
+    """
     original = copy_model(model)
-    stages = _stages(tasks)
+    stages = _stages(tasks, count)
     for stage in _with_progress(stages, title):
         sites = [site for task in stage for site in task.sites]
         leading = [] if stage is stages[0] else stage[0].sites
@@ -36,9 +41,9 @@ def run_in_stages(model: nn.Module, tasks: list[Task], batches: Batches, title: 
             task.solve([problems.pop(site) for site in task.sites])
 
 
-def _stages(tasks: list[Task]) -> list[list[Task]]:
+def _stages(tasks: list[Task], count: int) -> list[list[Task]]:
     stages: list[list[Task]] = []
-    numbers, most = 0, math.ceil(len(tasks) / _STAGES)
+    numbers, most = 0, math.ceil(len(tasks) / count)
     for task in tasks:
         size = sum(g * blocks * n * n for g, _, blocks, n in (site.shape for site in task.sites))
         if not stages or len(stages[-1]) == most or numbers + size > _MOST_NUMBERS:

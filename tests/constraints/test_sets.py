@@ -207,3 +207,16 @@ def test_blocks_along_the_channels_start_anew_at_each_position_of_a_kernel(scope
     radius = expected.norm().item() * 1.001
     assert fw.NMSparseBall(radius, along="channels").contains(expected)
     assert not fw.NMSparseBall(radius).contains(expected)
+
+
+def test_the_soft_threshold_shrinks_what_it_keeps_and_leaves_a_sparse_point_alone():
+    ball, z = fw.KSupportBall(k=2, soft=True), torch.tensor([1.0, -3, 0, 2])
+    direction = torch.tensor([0, -(26 ** (1 / 3)), 0, 7 ** (1 / 3)])
+    expected = direction * (z @ direction) / (direction @ direction)
+    theta = z.clone().requires_grad_()
+    theta.grad = torch.ones(4)
+    fw.SFW([theta], 1e-8, constraint=ball, step_rule="vertex").step()
+    for found in (theta.detach(), ball.nearest_multiple(expected)):
+        torch.testing.assert_close(found, expected)
+    with pytest.raises(ValueError, match="soft must be True or False"):
+        fw.KSupportBall(k=2, soft="no")

@@ -132,7 +132,7 @@ def test_another_base_trains_to_exact_zeros_with_a_gap_and_resumes(cli, tiny, po
     summary = json.loads(Path("whole/summary.json").read_text())
     assert summary["zero_share"] == pytest.approx(0.6, abs=1e-3)
     assert summary["train_loss"] < math.log(10) - 0.05
-    assert {"fw/gap", "fw/gap_high"} <= {tag for tag, *_ in points("whole")}
+    assert {"fw/gap", "fw/gap_high"} <= {tag for tag, *_ in points(Path("whole"))}
 
     steps = iter(range(99))
 

@@ -193,6 +193,9 @@ class BuiltIn(Constraint):
 
     def __post_init__(self) -> None:
         one_of("scope", self.scope, SCOPES)
+        for field in dataclasses.fields(self):
+            if field.type is bool and not isinstance(value := getattr(self, field.name), bool):
+                raise ValueError(f"{field.name} must be True or False, got {value!r}")
         if self.scope not in self.scopes:
             raise ValueError(
                 f"{self.name} cannot have scope={self.scope!r}: it is defined by how a "

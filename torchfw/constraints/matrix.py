@@ -24,11 +24,6 @@ class MatrixBall(Ball):
 
     exact: bool = field(default=False, kw_only=True)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not isinstance(self.exact, bool):
-            raise ValueError(f"exact must be True or False, got {self.exact!r}")
-
     @property
     def approximate(self) -> bool:  # type: ignore[override]
         return not self.exact

@@ -1,7 +1,7 @@
 """Balls whose vertices are sparse."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import torch
@@ -69,6 +69,9 @@ class KSparsePolytope(SparseBall):
 class KSupportBall(SparseBall):
     """The hull of the k-sparse vectors of Euclidean length at most radius.
 
+    With `soft`, the vertex rule heads for z's largest entries shrunk to (|z|³ − T³)^⅓, where T is
+    the largest that is dropped, so that a weight comes and goes without a jump.
+
     >>> KSupportBall(k=2, radius=10).lmo(torch.tensor([1.0, -4.0, 3.0])).tolist()
     [0.0, 8.0, -6.0]
     """
@@ -77,15 +80,26 @@ class KSupportBall(SparseBall):
     cheap_norm: ClassVar[bool] = False
     slice_type: ClassVar = SparseSlice
 
+    soft: bool = field(default=False, kw_only=True)
+
     def vertex(self, d: Vector, k: Count | None = None) -> Vector:
         largest = top_k(d, self.count if k is None else k) * d
         return -largest / nonzero(largest.norm())
 
+    def corner(self, z: Vector, k: Count | None = None) -> Vector:
+        if not self.soft:
+            return super().corner(z, k)
+        cut = (z - top_k(z, self.count if k is None else k) * z).peak()
+        shrunk = z.map(
+            lambda z, cut: z * (1 - (cut / z.abs()) ** 3).nan_to_num(0).relu() ** (1 / 3), cut
+        )
+        return shrunk / nonzero(shrunk.norm())
+
     def norm(self, x: Vector) -> Tensor:
         return k_support_norm(x, x.per_set(self.count))
 
-    def as_top_k(self, size: int) -> TopK:
-        return TopK(self.count((size,)), signs=False)
+    def as_top_k(self, size: int) -> TopK | None:
+        return None if self.soft else TopK(self.count((size,)), signs=False)
 
     def norm_bound(self, x: Vector) -> Tensor:
         return _k_support_bound(x, x.per_set(self.count))

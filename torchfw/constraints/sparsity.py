@@ -44,7 +44,7 @@ class SparseSlice(BallSlice):
     """The non-zeros of the tensors at rest count towards the k of a `corner`."""
 
     def corner(self, z: Vector) -> Vector:
-        return self.constraint.vertex(-z, self._nonzeros_left())
+        return self.constraint.corner(z, self._nonzeros_left())
 
     def has_nonzeros_left(self) -> bool:
         return bool((self._nonzeros_left() > 0).all())
@@ -92,6 +92,10 @@ class SparseBall(Sparse):
             return min(self.k or 0, size)
         # In floating point 0.07 × 100 is just above 7, and must not round up to 8.
         return math.ceil(self.fraction * size * (1 - 1e-14))
+
+    def corner(self, z: Vector, k: Count | None = None) -> Vector:
+        """With a `k` other than the set's own, `vertex` must take one too."""
+        return self.vertex(-z) if k is None else self.vertex(-z, k)  # type: ignore[call-arg]
 
     @property
     def density_option(self) -> str:

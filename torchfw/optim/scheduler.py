@@ -138,7 +138,8 @@ class SparsityScheduler:
                 raise ValueError(
                     f"group {index} no longer has a sparse set: {group['constraint']!r}"
                 )
-            now, record = self._set_of(index).density, group.get(SCHEDULED) or [None]
+            record: Any = group.get(SCHEDULED, [None])
+            now = self._set_of(index).density
             if record is self._written.get(index) and record[0] == now:
                 continue
             self._dense[index] = self._measure(index, dense=True)

@@ -47,14 +47,23 @@ def to_onnx(model: Classifier) -> bytes:
         proto = program.model_proto
     for value in (*proto.graph.input, *proto.graph.output):
         value.type.tensor_type.shape.dim[0].dim_param = "batch"
-    for node in proto.graph.node:  # These hold stack traces, with this machine's paths.
-        del node.metadata_props[:]
+    for graph in (proto.graph, *proto.functions):
+        _drop_stack_traces(graph)
     description = model.description
     notes = {"classes": model.classes, "pixel_range": description.pixel_range, "torchfw": VERSION}
     for key, value in notes.items():
         proto.metadata_props.add(key=key, value=json.dumps(value))
     with _quietly("the model does not fit in an ONNX file, which holds at most 2 GB"):
         return proto.SerializeToString()
+
+
+def _drop_stack_traces(graph: Any) -> None:
+    """They hold this machine's paths."""
+    for node in graph.node:
+        del node.metadata_props[:]
+        for attribute in node.attribute:
+            for branch in (attribute.g, *attribute.graphs):
+                _drop_stack_traces(branch)
 
 
 def _captured(model: Classifier) -> torch.export.ExportedProgram:

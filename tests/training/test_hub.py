@@ -210,6 +210,7 @@ def test_auto_brings_a_built_in_network_along_and_no_name_still_means_mlp(cli, t
         ("me/net", {"config.json": '{"architecture": "resnet18"}'}, "has no model.safetensors"),
         ("me/net", {"config.json": "<html>"}, "damaged config.json"),
         ("me/net", {"config.json": '{"model_type": "vit", "num_channels": 1}'}, "only RGB"),
+        ("me/net", {"config.json": '{"architecture": "resnet18", "mean": NaN}'}, "normalised by"),
         ("./nowhere", {}, "is not a folder"),
         ("resnet18.a1_in1k", {}, "write timm/resnet18.a1_in1k"),
         ("hf-hub:timm/resnet18.a1_in1k", {}, "write timm/resnet18.a1_in1k"),

@@ -47,7 +47,7 @@ def test_the_default_run(cli, points):
     ("setting", "method"),
     [
         ("groups=[{match: '*.bias', constraint: null}]", "sfw in l2"),
-        ("groups=[{match: 'head.*', constraint: linf}]", "sfw in linf and l2"),
+        ("groups=[{match: 'head.*', constraint: linf}]", "sfw in linf + l2"),
         ("groups=[{match: '*', constraint: {type: l1, scale: 2}}]", "sfw in l1(scale=2.0)"),
         ("groups=[{match: '*', constraint: null}]", "sfw"),
         ("name=sgd", "sgd"),

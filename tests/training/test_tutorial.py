@@ -1,38 +1,45 @@
-"""The tutorial's own config and commands, on photos that are easy to tell apart."""
+"""The tutorial's own commands, with a tiny network in ResNet-18's place, and its table."""
 
 import re
+import runpy
 import shlex
 from pathlib import Path
 
 import numpy as np
+import timm
+import torch
 from PIL import Image
+from timm.models._hub import save_for_hf
 
-PAGE = (Path(__file__).parents[2] / "docs" / "tutorial.md").read_text("utf-8")
-COLOURS = {"airplane": (40, 90, 190), "horse": (60, 170, 50), "truck": (190, 50, 40)}
-
-
-def blocks(language):
-    return re.findall(rf"^```{language}\n(.*?)^```", PAGE, re.DOTALL | re.MULTILINE)
+ROOT = Path(__file__).parents[2]
+PAGE = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
+COLOURS = {"glass": (40, 90, 190), "metal": (60, 170, 50), "paper": (190, 50, 40)}
 
 
 def test_the_tutorial_ends_in_a_small_file_that_predicts(cli):
     rng = np.random.default_rng(0)
     for name, colour in COLOURS.items():
-        for path in [
-            *(Path("photos", name, f"{i}.jpg") for i in range(50)),
-            Path(f"new/{name}.png"),
-        ]:
-            path.parent.mkdir(parents=True, exist_ok=True)
+        for path in [*(f"my_photos/{name}/{i}.jpg" for i in range(50)), f"new/{name}.png"]:
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
             pixels = colour + rng.integers(-40, 40, (*rng.integers(40, 60, 2), 3))
             Image.fromarray(pixels.astype(np.uint8)).save(path)
-    (config,) = blocks("yaml")
-    Path("small.yaml").write_text(config)
+    torch.manual_seed(0)
+    sizes = {"layers": [1] * 4, "channels": [16, 32, 32, 32]}
+    network = timm.create_model("resnet18", **sizes)
+    save_for_hf(network, "timm/resnet18.a1_in1k", model_args=sizes, safe_serialization=True)
 
-    commands = [shlex.split(line) for block in blocks("sh") for line in block.splitlines()]
+    blocks = re.findall(r"^```sh\n(.*?)^```", PAGE, re.DOTALL | re.MULTILINE)
+    commands = [shlex.split(line) for block in blocks for line in block.splitlines()]
     assert {program for program, *_ in commands} == {"torchfw"}
-    small, dense, _, predictions = (cli(*words) for _, *words in commands)
+    commands[0].insert(3, "data.image_size=16")
+    dense, small, _, predictions, fast, _ = (cli(*words) for _, *words in commands)
 
-    assert "Weights: 95.0%" in small
     assert "Weights: 0.0%" in dense
-    assert Path("small.safetensors").stat().st_size < 622_100 / 10
+    assert "Images are 16×16" in small
+    assert "Refitted" in fast
+    assert Path("model.safetensors").stat().st_size < Path("fast.onnx").stat().st_size / 3
     assert [line.split("\t")[1] for line in predictions.splitlines()] == list(COLOURS)
+
+
+def test_the_table_is_the_recorded_results():
+    assert runpy.run_path(str(ROOT / "experiments" / "photos.py"))["table"]() in PAGE

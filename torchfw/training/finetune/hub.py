@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import os
 import sys
 from dataclasses import dataclass
@@ -49,7 +50,7 @@ class Repository:
         else:
             names = {int(row): name for row, name in (config.get("id2label") or {}).items()}
             count = len(names) or config.get("num_labels", 2)
-        return [str(names.get(row, f"class {row}")) for row in range(count)]
+        return [str(names.get(row, f"class {row}")) for row in range(int(count))]
 
     def expected_input(self) -> tuple[int | None, list[float] | None, list[float] | None]:
         """The side of an image, and the mean and deviation in levels from 0 to 255."""
@@ -158,4 +159,7 @@ def _side(size: Any) -> int | None:
 def _levels(values: Any, white: float) -> list[float] | None:
     if values is None:
         return None
-    return [white * float(x) for x in (values if isinstance(values, list) else [values] * 3)]
+    levels = [white * float(x) for x in (values if isinstance(values, list) else [values] * 3)]
+    if len(levels) not in (1, 3) or not all(map(math.isfinite, levels)):
+        raise ValueError(f"its images cannot be normalised by {values!r:.60}")
+    return levels

@@ -1,6 +1,7 @@
 """`model.refit`: loaded weights take the form of the optimizer's sets before the first step."""
 
 import warnings
+from typing import Any
 
 from torch import nn
 
@@ -13,9 +14,10 @@ from torchfw.training.optimizers.groups import parameter_groups
 from torchfw.training.world import World
 
 IMAGES = 1024
+Sets = list[tuple[list[str], dict[str, Any]]]  # each with the names of its tensors
 
 
-def sets_to_refit(config: Config, model: nn.Module) -> list[tuple[list[str], dict]]:
+def sets_to_refit(config: Config, model: nn.Module) -> Sets:
     """The tensors under the vertex rule with each one's set, as it is when any schedule is over."""
     optimizer = config.optimizer
     if not config.model.refit:
@@ -25,7 +27,7 @@ def sets_to_refit(config: Config, model: nn.Module) -> list[tuple[list[str], dic
         return []
     if not config.model.is_loaded:
         raise UserError("model.refit needs trained weights to refit; add model.weights=RUN")
-    usual = {"constraint": optimizer.constraint, "step_rule": optimizer.step_rule}
+    usual: dict[str, Any] = {"constraint": optimizer.constraint, "step_rule": optimizer.step_rule}
     sets = [
         ([name for name, _ in group["params"]], group["constraint"])
         for group in (usual | own for own in parameter_groups(optimizer, model))
@@ -39,9 +41,7 @@ def sets_to_refit(config: Config, model: nn.Module) -> list[tuple[list[str], dic
     return sets
 
 
-def refit_in_place(
-    model: nn.Module, sets: list[tuple[list[str], dict]], data: Data, world: World
-) -> None:
+def refit_in_place(model: nn.Module, sets: Sets, data: Data, world: World) -> None:
     """On the first training images, which are stored shuffled, without augmentation."""
     images = data.train[:IMAGES]
     try:

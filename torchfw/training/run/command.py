@@ -12,7 +12,7 @@ from torchfw.training.config.legacy import was_saved_by_torchfw
 from torchfw.training.config.schema import Config, load_config, require_same
 from torchfw.training.custom.code import Code, blame
 from torchfw.training.errors import DeadEnd, Interrupted, UserError
-from torchfw.training.finetune.refit import IMAGES, refit_in_place, sets_to_refit
+from torchfw.training.finetune.refit import IMAGES, Sets, refit_in_place, sets_to_refit
 from torchfw.training.finetune.source import read_source
 from torchfw.training.finetune.start import as_begun, completed, start_from
 from torchfw.training.run.console import Console
@@ -101,7 +101,7 @@ def _set_up(
     return trainer, start_from(source, config, trainer.model, trainer.data) if source else []
 
 
-def _refit(trainer: Trainer, sets: list[tuple[list[str], dict]], console: Console) -> None:
+def _refit(trainer: Trainer, sets: Sets, console: Console) -> None:
     model, data, world = trainer.model, trainer.data, trainer.world
     before = evaluate(model, data, data.val, world) if len(data.val) else None
     started = time.perf_counter()

@@ -26,7 +26,7 @@ class Reach:
 
     @torch.no_grad()
     def measure(self) -> dict[str, float]:
-        shares = {}
+        shares: dict[str, float] = {}
         for index, (region, named) in enumerate(self.copies):
             x, *others = named.values()
             x = torch.cat([tensor.flatten() for tensor in (x, *others)]) if others else x

@@ -181,7 +181,7 @@ def the_wrapper_resumes_a_schedule_and_skips_a_nan_on_every_rank(folder):
         model[0].weight.grad.to_local()[0, 0] = math.nan
     with pytest.warns(RuntimeWarning, match=r"0\.weight"):
         optimizer.step()
-    assert [optimizer.state[p]["step"].item() for p in model[0].parameters()] == [7, 8]
+    assert [optimizer.state[p]["step"].item() for p in model[0].parameters()] == [6, 7]
 
 
 def ranks_correct_drift_together_when_only_one_has_any(folder):

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from ..vectors.layout import Column, Shape
 from ..vectors.numerics import nonzero
-from ..vectors.top_k import sign_of_largest
 from ..vectors.vector import Vector
 from .ball import Ball
 from .builtin import TopK
 from .checks import number
 from .projection import project_capped
+from .top_k import sign_of_largest
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from ..vectors.layout import Column, Shape
 from ..vectors.numerics import nonzero
-from ..vectors.top_k import sign_of_largest
 from ..vectors.vector import Vector
 from .builtin import BuiltIn, frozen_numbers
 from .checks import positive
 from .projection import fill
 from .region import Region, Rest
+from .top_k import sign_of_largest
 
 
 class _SimplexSlice(Region):

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..vectors.layout import Column, Shape
 from ..vectors.numerics import nonzero, surely
-from ..vectors.top_k import top_k
 from ..vectors.vector import Vector
 from .builtin import TopK
 from .projection import project_capped
 from .sparsity import Count, SparseBall, SparseSlice
+from .top_k import top_k
 
 _NEWTON_STEPS = 30
 

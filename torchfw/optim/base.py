@@ -1,7 +1,6 @@
 """What the optimizers share: groups, checks around a step, statistics and state."""
 
 import itertools
-import math
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
@@ -14,7 +13,7 @@ from ..vectors.numerics import full_precision, has_values, on_host
 from . import alerts, checkpoint, statistics
 from .feasibility import FeasibilityCheck
 from .flat_param import FlatParam
-from .group import SIZED_AS, Group, check_group, size_signature
+from .group import SIZED_AS, Group, Plan, check_group, size_signature
 from .options import (
     DEFAULT_SET,
     INHERITS,
@@ -53,11 +52,10 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         """The part of a group's weight decay that is a term of the objective."""
         return float(options["weight_decay"])
 
-    def _layout(self) -> tuple[list[tuple[int, dict[str, Any]]], Any]:
-        """Each `Group`'s options, with the number of the parameter group, and the state."""
+    def _plans(self) -> list[Plan]:
         for options in self.param_groups:
             checkpoint.upgrade(options, self.state)
-        return [*enumerate(self.param_groups)], self.state
+        return [Plan(index, options, [options]) for index, options in enumerate(self.param_groups)]
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
@@ -74,19 +72,18 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         self.param_groups.append(options)
 
     def _groups(self) -> list[Group]:
-        layout, state = self._layout()
-        for place, (index, options) in enumerate(layout):
-            if place in self._cache and self._cache[place].is_current(options, state):
+        plans, state = self._plans(), self._nested or self.state
+        for place, plan in enumerate(plans):
+            if place in self._cache and self._cache[place].is_current(plan.options, state):
                 continue
             self._drop(place)  # first, so that the state is never in memory twice
-            names = {param: name for name, param in reversed([*self.named_parameters()])}
-            label = group_label(self.param_groups[index], index)
+            known = {param: name for name, param in reversed([*self.named_parameters()])}
+            names = [known[param] for param in plan.options["params"]]
+            label = group_label(self.param_groups[plan.number], plan.number)
             # Ordinary tensors, even if the first caller is an evaluation in inference mode.
             with torch.inference_mode(False), torch.no_grad(), naming(label):
-                self._cache[place] = Group(
-                    options, label, [names[p] for p in options["params"]], state
-                )
-        return [self._cache[place] for place in range(len(layout))]
+                self._cache[place] = Group(plan, label, names, state)
+        return [self._cache[place] for place in range(len(plans))]
 
     def _drop(self, place: int) -> None:
         if (group := self._cache.pop(place, None)) and has_values(group.table):
@@ -300,49 +297,6 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._cache = {}
-
-
-class FrankWolfeOptimizer(ConstrainedOptimizer):
-    """An optimizer whose steps have a gap."""
-
-    # The last step's gradients, for the tensors whose state has no momentum to stand for them.
-    _last_gradients: dict[Tensor, Tensor] = {}  # noqa: RUF012 - replaced, and never written to
-
-    def _momentum(self, param: FlatParam) -> tuple[Tensor, float] | None:
-        """A weighted sum of the tensor's gradients from its state, and the sum of the weights."""
-        raise NotImplementedError
-
-    @torch.no_grad()
-    def gap(self) -> float:
-        """The last step's Frank-Wolfe gap ⟨ĝ, θ − v⟩, summed over constrained tensors.
-
-        ĝ is the direction on the scale of one gradient, whatever the momentum. The figure is an
-        estimate from minibatches, and stays valid after `zero_grad()`. Under the tracking and
-        vertex rules it is worked out now, at about the cost of a step, and all ranks must ask.
-        """
-        alerts.warn_of_skips(groups := self._groups())
-        return sum((sum((self._step_gaps(group) or {}).values()) for group in groups), 0.0)
-
-    @full_precision()
-    def _step_gaps(self, group: Group) -> dict[FlatParam, float]:
-        if not group.z:
-            # One tensor's share of a joint gap can be negative; a whole gap only by rounding.
-            gap = group.columns.gap
-            gap = gap.where((gap.sum() if group.joint else gap) > 0, 0)
-            return dict(zip(group.params, gap.tolist(), strict=True))
-        stepped, latest = set(group.active or group.params), self._slopes(self._last_gradients.get)
-
-        def slope(param: FlatParam) -> Tensor | None:
-            if not (param in stepped and param.state):
-                return None
-            if (found := self._momentum(param)) is None:
-                return latest(param)
-            return (
-                param.flat_like_weights(found[0]).to(param.dtype) / found[1] if found[1] else None
-            )
-
-        found = statistics.gaps(group, slope, exact=False)
-        return {param: gap for param, gap in found.items() if not math.isnan(gap)}
 
 
 def _checks(group: Group, params: list[FlatParam], enforce: bool) -> list[FeasibilityCheck]:

@@ -12,11 +12,11 @@ from ..constraints.checks import one_of
 from ..constraints.plain import as_plain
 from ..step_rules import REMEMBERING
 from . import inner, stages
-from .base import FrankWolfeOptimizer
 from .checkpoint import FORMAT, FORMAT_KEY
+from .coverage import covered, has_rate, plans
 from .feasibility import correct_drift
 from .flat_param import FlatParam
-from .group import CHOICES, SIZED_AS, Group, check_group, size_signature
+from .group import CHOICES, SIZED_AS, Group, Plan, check_group, size_signature
 from .options import (
     HOLDS_ZEROS,
     INHERITS,
@@ -25,17 +25,14 @@ from .options import (
     OnInfeasible,
     OnNonfinite,
     check_keys,
-    covered,
     group_label,
-    has_entries,
     naming,
-    sharing_a_set,
     tensor_names,
 )
 from .state import MASTER
+from .step_gap import FrankWolfeOptimizer
 
 _OURS = (*CHOICES, INHERITS, SCHEDULED, SIZED_AS, FORMAT_KEY)  # the keys that we add to a group
-_NO_SGD = {"momentum": 0, "dampening": 0, "weight_decay": 0, "nesterov": False, "maximize": False}
 
 
 def _of_inner(name: str) -> Any:
@@ -106,15 +103,12 @@ class Constrained(FrankWolfeOptimizer):
             vars(self.inner).update(state)
             return self._cache.clear()
         super().__setstate__(state)
-        self._views: dict[int, dict[str, Any]] = {}
         # Loading into the inner optimizer itself would drop the sets from its groups.
         self.inner.register_load_state_dict_pre_hook(self._keep_sets)
 
     def _keep_sets(self, _: Any, saved: dict[str, Any]) -> dict[str, Any]:
         if any(FORMAT_KEY in group for group in saved["param_groups"]):
-            raise ValueError(
-                "load this state dict into the Constrained optimizer, not the one in it"
-            )
+            raise ValueError("load this into the Constrained optimizer, not into the one in it")
         pairs = zip(self.param_groups, saved["param_groups"], strict=False)
         kept = [{k: live[k] for k in _OURS if k in live} | group for live, group in pairs]
         return saved | {"param_groups": kept + saved["param_groups"][len(kept) :]}
@@ -162,47 +156,15 @@ class Constrained(FrankWolfeOptimizer):
         one_of("step_rule for Constrained", options["step_rule"], REMEMBERING)
         names = dict(zip(options["params"], tensor_names(options, index), strict=True))
         params = covered(options) if options[INHERITS] else options["params"]
-        view: Any = options | {
-            "params": params if options["constraint"] else [],
-            "fused": self._fused,
-        }
-        return check_group(view, [names[param] for param in view["params"]])
+        params = params if options["constraint"] else []
+        view = options | {"params": params, "fused": self._fused}
+        return check_group(view, [names[param] for param in params])
 
-    def _layout(self) -> tuple[list[tuple[int, dict[str, Any]]], Any]:
-        """What `SFW`'s groups would be: each set with its tensors, and each group's free ones."""
+    def _plans(self) -> list[Plan]:
         for index, group in enumerate(self.param_groups):
             if FORMAT_KEY not in group:  # It was added to the inner optimizer.
                 self._admit(group, index)
-        layout: list[tuple[int, dict[str, Any]]] = []
-        for index, group in enumerate(self.param_groups):
-            members = sharing_a_set(self.param_groups, group) if group["constraint"] else []
-            if (rules := {member["step_rule"] for member in members}) - {*REMEMBERING} or rules - {
-                group["step_rule"]
-            }:
-                raise ValueError(
-                    f"{group_label(group, index)}: a set of Constrained needs one step_rule, "
-                    f"'tracking' or 'vertex', in all its groups; got {sorted(rules)}"
-                )
-            bound = [param for member in members for param in covered(member)]
-            taken = set(bound)
-            free = [param for param in group["params"] if param not in taken and has_entries(param)]
-            view = _NO_SGD | {key: group.get(key) for key in (*CHOICES, SIZED_AS)}
-            view |= {"fused": self._fused, "lr": float(any(map(_has_rate, [group, *members])))}
-            if bound and members[0] is group:
-                layout.append((index, view | {"params": bound, "members": members}))
-            if free:
-                layout.append((index, view | {"params": free, "constraint": None, SIZED_AS: ""}))
-        for place, (index, view) in enumerate(layout):  # A `Group` knows its options by identity.
-            self._views.setdefault(place, {}).update({"members": []} | view)
-            layout[place] = index, self._views[place]
-        return layout, self._nested
-
-    def _groups(self) -> list[Group]:
-        groups = super()._groups()
-        for options in (group.options for group in groups):
-            for member in options["members"]:  # which must be saved as they were checked
-                member.update({key: options[key] for key in ("constraint", SIZED_AS)})
-        return groups
+        return [*plans(self.param_groups, self._fused)]
 
     # The step
 
@@ -222,7 +184,7 @@ class Constrained(FrankWolfeOptimizer):
                         self._last_gradients[param.param] = param.param.grad  # type: ignore[assignment]
                     if group.z and is_zero:
                         unpushed[param] = z.clone()
-                    moved[group] += [param] * _has_rate(options)
+                    moved[group] += [param] * has_rate(options)
 
         self._nested.step_on(stand_ins)
 
@@ -243,15 +205,11 @@ class Constrained(FrankWolfeOptimizer):
         self.inner.zero_grad(set_to_none)
 
     def _decay(self, options: dict[str, Any]) -> float:
-        return inner.coupled_decay(self.inner, options) if "weight_decay" in options else 0.0
+        return inner.coupled_decay(self.inner, options)
 
     def _momentum(self, param: FlatParam) -> tuple[Tensor, float] | None:
         group = next(g for g in self.param_groups if any(p is param.param for p in g["params"]))
         return inner.momentum(self.inner, group, self.state.get(param.param, {}))
-
-
-def _has_rate(group: dict[str, Any]) -> bool:
-    return group.get("lr") is None or bool(group["lr"] > 0)  # Adafactor may choose its own.
 
 
 def _stand_ins(groups: list[Group]) -> dict[Tensor, Tensor]:

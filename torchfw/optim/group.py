@@ -7,7 +7,7 @@ checked against them at every step, rebuilt when they differ, and never saved.
 import copy
 import math
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -65,8 +65,17 @@ def size_signature(constraint: BuiltIn | None) -> str:
     return f"{constraint.type_name} {constraint.scope} {constraint.radius} {constraint.scale}"
 
 
+class Plan(NamedTuple):
+    """What a `Group` is made from."""
+
+    number: int  # of the parameter group that names it
+    options: dict[str, Any]
+    members: list[dict[str, Any]]  # the parameter groups in which its set is saved
+
+
 class Group:
-    def __init__(self, options: dict[str, Any], label: str, names: list[str], state: Any) -> None:
+    def __init__(self, plan: Plan, label: str, names: list[str], state: Any) -> None:
+        options = plan.options
         self.options, self.label, self._state = options, label, state
         self.constraint = constraint = check_group(options, names)
         self.joint = constraint is not None and constraint.scope == "group"
@@ -96,9 +105,12 @@ class Group:
         self.last_step = self.table[:, COLUMN.gap : COLUMN.step_size + 1]
         self.buckets: list[Bucket] = []
         self._adopt([param for param in self.params if state.get(param.param)])
-        if options.get(SIZED_AS) != size_signature(self.constraint):
-            options[SIZED_AS] = size_signature(self.constraint)
+        if options.get(SIZED_AS) != size_signature(constraint):
             self.columns.settled.zero_()
+        for member in plan.members:
+            member.update(
+                {"constraint": options["constraint"], SIZED_AS: size_signature(constraint)}
+            )
         self._reported_skips = [0.0] * len(self.params)
         if has_values(self.table):
             self._reported_skips = self.columns.skipped.tolist()
@@ -177,9 +189,10 @@ class Group:
             entry.setdefault(MASTER, param.param)
 
     def is_current(self, options: dict[str, Any], state: Any) -> bool:
+        """Whether it can go on with these options, which are its own from now on."""
+        self.options = options
         return (
-            options is self.options
-            and state is self._state
+            state is self._state
             and all(same(choice, options.get(key)) for key, choice in self._choices.items())
             and self._ids == list(map(id, options["params"]))
             and self._addresses == list(map(self._address, self._watched))

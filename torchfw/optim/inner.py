@@ -6,26 +6,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
+from torch.optim import SGD, Adam, Muon, Optimizer
 
 from .checkpoint import NESTED
 from .flat_param import FlatParam, address
 from .sharding import is_dtensor, like_param
 
-_ADDS_DECAY_TO_THE_GRADIENT = tuple(
-    getattr(torch.optim, name)
-    for name in (
-        "SGD",
-        "Adam",
-        "Adamax",
-        "NAdam",
-        "RAdam",
-        "RMSprop",
-        "Adagrad",
-        "Adadelta",
-        "ASGD",
-    )
-)
+# Those that add their weight decay to the gradient, unless told to decouple it
+_COUPLED = ("SGD", "Adam", "Adamax", "NAdam", "RAdam", "RMSprop", "Adagrad", "Adadelta", "ASGD")
 
 
 def require_plain(optimizer: Any) -> None:
@@ -56,14 +44,15 @@ def require_plain(optimizer: Any) -> None:
 
 def coupled_decay(optimizer: Optimizer, group: dict[str, Any]) -> float:
     """The weight decay, if it is the gradient of a penalty. AdamW's and Muon's are not."""
-    is_coupled = isinstance(optimizer, _ADDS_DECAY_TO_THE_GRADIENT)
-    return float(group["weight_decay"]) * (is_coupled and not group.get("decoupled_weight_decay"))
+    is_coupled = any(isinstance(optimizer, getattr(torch.optim, name)) for name in _COUPLED)
+    is_coupled = is_coupled and not group.get("decoupled_weight_decay")
+    return float(group["weight_decay"]) if is_coupled else 0.0
 
 
 def has_momentum(optimizer: Optimizer, group: dict[str, Any]) -> bool:
     """Whether we know how to read a mean of the gradients from its state."""
-    has_buffer = isinstance(optimizer, torch.optim.SGD | torch.optim.Muon)
-    return 0 < group["momentum"] < 1 if has_buffer else isinstance(optimizer, torch.optim.Adam)
+    has_buffer = isinstance(optimizer, SGD | Muon)
+    return 0 < group["momentum"] < 1 if has_buffer else isinstance(optimizer, Adam)
 
 
 def momentum(
@@ -77,7 +66,7 @@ def momentum(
     if NESTED not in state or (buffer := state.get("momentum_buffer")) is None:
         return None
     decay, steps = group["momentum"], float(state[NESTED]["step"])
-    if isinstance(optimizer, torch.optim.Muon):
+    if isinstance(optimizer, Muon):
         return buffer, 1 - decay**steps
     first = decay ** (steps - 1)  # SGD does not dampen its first gradient.
     return buffer, first + (1 - group["dampening"]) * (1 - first) / (1 - decay)

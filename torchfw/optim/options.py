@@ -52,21 +52,6 @@ def has_entries(param: Tensor) -> bool:
     return not torch.nn.parameter.is_lazy(param) and param.is_floating_point() and param.numel() > 0
 
 
-def covered(group: dict[str, Any]) -> list[Tensor]:
-    """The tensors of a group that its set applies to."""
-    least = 2 if group.get(INHERITS) else 0
-    return [param for param in group["params"] if has_entries(param) and param.ndim >= least]
-
-
-def sharing_a_set(groups: list[dict[str, Any]], group: dict[str, Any]) -> list[dict[str, Any]]:
-    """The groups that one joint set of `Constrained` spans, or else `group` alone."""
-    ours = group["constraint"]
-    scope = ours.get("scope") if isinstance(ours, dict) else getattr(ours, "scope", None)
-    if not (group.get(INHERITS) and scope == "group"):
-        return [group]
-    return [other for other in groups if other.get(INHERITS) and same(ours, other["constraint"])]
-
-
 def same(old: Any, new: Any) -> bool:
     """Whether two options are equal. A user's set counts by identity: its == may compare arrays."""
     try:

@@ -11,7 +11,8 @@ from ..constraints.checks import number, positive
 from ..constraints.plain import as_plain
 from ..constraints.sparsity import Sparse
 from .alerts import warn
-from .options import HOLDS_ZEROS, SCHEDULED, covered, sharing_a_set, unwrapped
+from .coverage import covered, sharing_a_set
+from .options import HOLDS_ZEROS, SCHEDULED, unwrapped
 from .sharding import is_dtensor
 
 # Every change of a set costs a check of its weights, so the share falls in stairs.
@@ -140,7 +141,7 @@ class SparsityScheduler:
                 )
             record: Any = group.get(SCHEDULED, [None])
             now = self._set_of(index).density
-            if record is self._written.get(index) and record[0] == now:
+            if record[0] == now and record is self._written.get(index):
                 continue
             self._dense[index] = self._measure(index, dense=True)
             if record[0] != now:

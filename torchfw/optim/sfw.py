@@ -9,7 +9,6 @@ from ..constraints.builtin import BuiltIn
 from ..step_rules import SEARCHES, StepRule
 from ..vectors.numerics import full_precision
 from . import fused, search, stages
-from .base import FrankWolfeOptimizer
 from .feasibility import correct_drift
 from .flat_param import FlatParam
 from .group import Group
@@ -17,6 +16,7 @@ from .options import DEFAULT_SET, ConstraintLike, OnInfeasible, OnNonfinite, nam
 from .portable.direction import Direction
 from .portable.updates import FrankWolfe, free_step
 from .state import MOMENTUM
+from .step_gap import FrankWolfeOptimizer
 
 
 class SFW(FrankWolfeOptimizer):

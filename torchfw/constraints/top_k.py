@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .layout import Shape
-from .numerics import on_host, surely
-from .vector import Values, Vector
+from ..vectors.layout import Shape
+from ..vectors.numerics import on_host, surely
+from ..vectors.vector import Values, Vector
 
 
 def top_k(x: Vector, k: Callable[[Shape], int] | Tensor) -> Vector:

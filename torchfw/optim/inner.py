@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import SGD, Adam, Muon, Optimizer
 
 from .checkpoint import NESTED
-from .flat_param import FlatParam, address
+from .flat_param import FlatParam
 from .sharding import is_dtensor, like_param
 
 # Those that add their weight decay to the gradient, unless told to decouple it
@@ -129,11 +129,13 @@ class Nested:
         """
         optimizer, state = self.optimizer, self.optimizer.state
         lists = [group["params"] for group in optimizer.param_groups]
-        memory = {param: (z.detach(), address(z)) for param, z in stand_ins.items()}
+        memory = [(z, z.detach()) for z in stand_ins.values()]
         optimizer.state = defaultdict(dict, {k: v for k, v in state.items() if k not in stand_ins})
         for param, z in stand_ins.items():
-            theirs = (item for item in state.get(param, {}).items() if item[0] != NESTED)
-            optimizer.state[z] = {key: _like(z, value, param) for key, value in theirs}
+            entry = optimizer.state[z] = dict(state.get(param, ()))
+            entry.pop(NESTED, None)
+            if z.dtype != param.dtype or z.stride() != param.stride():
+                entry |= {key: _like(z, value, param) for key, value in entry.items()}
         for group in optimizer.param_groups:
             group["params"] = [stand_ins.get(param, param) for param in group["params"]]
         try:
@@ -144,10 +146,11 @@ class Nested:
             theirs_now, optimizer.state = optimizer.state, state
             for param, z in stand_ins.items():
                 if (entry := theirs_now.pop(z)) or z.grad is not None:
-                    state[param].update(entry, **{NESTED: self[param]})
+                    state[param].update(entry | {NESTED: self[param]})
                     self.waiting.pop(param, None)
-                if address(z) != memory[param][1]:  # Older optimizers assign to `.data`.
-                    memory[param][0].copy_(z)
+            for z, alias in memory:
+                if z.data_ptr() != alias.data_ptr():  # Older optimizers assign to `.data`.
+                    alias.copy_(z)
             state.update(theirs_now)
 
 

@@ -105,6 +105,7 @@ def _is_ordinary(job: Any, first: int, end: int, zero: Any) -> bool:
     Here the kernel stops a NaN or inf gradient: it has written nothing yet, and declines the block.
     """
     joint = part_at(job.parts_at, first).tensor != part_at(job.parts_at, end - 1).tensor
+    joint &= job.stage != FOLLOW  # The first stage has seen to those at rest.
     limit, peak = safe_limit(zero), 0
     for i in range(first, end):
         part = part_at(job.parts_at, i)

@@ -14,11 +14,12 @@ from .intrinsics import (
     key_of,
     part_at,
     pointer,
+    spliced,
     summing,
     tensor_at,
 )
 from .passes import beyond, next_tile, outline
-from .records import CLAMPED, SIGNS, TILE
+from .records import CLAMPED, SCALED, SIGNS, TILE
 from .tiles import direction, gradients_of, look_ahead, read_tile, round_tile, weights_of, z_of
 
 
@@ -98,28 +99,40 @@ def measure_beyond(job: Any, worker: Any, part: Any, vertex: Any, zero: Any) -> 
         part.w_l1 += w_l1
 
 
+@spliced
+def _follow_tile(job: Any, vertex: Any, tile: Any, alpha: float, is_round: bool, zero: Any) -> None:
+    """`is_round` is a constant, so that an ℓ2 ball does not pay for the other vertices."""
+    thetas, zs, size, bar = tile
+    boost, level = cast(vertex.boost, zero), cast(vertex.level, zero)
+    pull, step, shrink = cast(vertex.pull, zero), cast(alpha, zero), cast(vertex.shrink, zero)
+    share, holds = cast(not job.from_origin, zero), job.holds_zeros != 0
+    signs, clamped = vertex.kind == SIGNS, vertex.kind == CLAMPED
+    for i in range(size):
+        start, z = fma(share, thetas[i], zero), zs[i]
+        z = zero if holds & (thetas[i] == 0) else z
+        d, start = start - z, shrink * start
+        v = -pull * (d * boost)
+        if not is_round:
+            w = beyond(outline(d * boost, key_of(d), bar, signs, zero), level)
+            v = min(max(z, -pull), pull) if clamped else -pull * w
+        thetas[i] = fma(step, v - start, start)
+
+
 @compiled
 def follow(
     job: Any, worker: Any, part: Any, vertex: Any, alpha: float, windup: float, zero: Any
 ) -> Any:
     """The second pass: a step from θ or the origin towards z. It returns the new checksum."""
     keep_apart()
-    boost, level = cast(vertex.boost, zero), cast(vertex.level, zero)
-    pull, step, shrink = cast(vertex.pull, zero), cast(alpha, zero), cast(vertex.shrink, zero)
-    share, holds = cast(not job.from_origin, zero), job.holds_zeros != 0
-    signs, clamped, checksum, at = vertex.kind == SIGNS, vertex.kind == CLAMPED, 0, 0
+    checksum, at = 0, 0
     while at < part.size:
         size, bar, _, _ = next_tile(part, vertex, at, zero)
         thetas, zs = weights_of(job, worker, part, at, size, zero), z_of(job, part, at, zero)
         look_ahead(thetas, zs, zs, size)
-        for i in range(size):
-            start, z = fma(share, thetas[i], zero), zs[i]
-            z = zero if holds & (thetas[i] == 0) else z
-            d, start = start - z, shrink * start
-            w = beyond(outline(d * boost, key_of(d), bar, signs, zero), level)
-            thetas[i] = fma(
-                step, (min(max(z, -pull), pull) if clamped else -pull * w) - start, start
-            )
+        if vertex.kind == SCALED and vertex.k == vertex.size:
+            _follow_tile(job, vertex, (thetas, zs, size, bar), alpha, True, zero)
+        else:
+            _follow_tile(job, vertex, (thetas, zs, size, bar), alpha, False, zero)
         for i in range(size if windup else 0):
             zs[i] = fma(cast(windup, zero), thetas[i] - zs[i], zs[i])
         checksum += _checksum(thetas, zs, size)

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..vectors.layout import Layout, Shape
 from ..vectors.numerics import nonzero
 from ..vectors.vector import Vector
+from .builtin import TopK
 from .checks import number, one_of
 from .sparse import k_support_norm
 from .sparsity import Sparse
@@ -58,6 +59,9 @@ class NMSparseBall(Sparse):
     def norm(self, x: Vector) -> Tensor:
         """The Euclidean norm of the blocks' k-support norms."""
         return x.map_rows(partial(self._by_blocks, self._norms)).norm()
+
+    def as_top_k(self, size: int) -> TopK | None:
+        return TopK(size, signs=False) if self.n == self.m else None
 
     def norm_bound(self, x: Vector) -> Tensor:
         return x.norm() * math.sqrt(self.m / self.n)

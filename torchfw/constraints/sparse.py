@@ -129,6 +129,9 @@ class GroupKSupportBall(SparseBall):
         rows = x.row_norms()
         return k_support_norm(rows, rows.per_set(self.count))
 
+    def as_top_k(self, size: int) -> TopK | None:
+        return TopK(size, signs=False) if self.fraction == 1 else None
+
     def takes_gradient(self, theta: Vector) -> Tensor:
         """Dead filters get none, unless the set has room for more live ones.
 

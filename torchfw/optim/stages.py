@@ -92,7 +92,6 @@ def _direction(
 ) -> tuple[Direction, Tensor | None]:
     """SGD's direction, and the lines whose gradient it is made of, unless all are."""
     gradient = bucket.gradient(active)
-    is_vertex = group.constraint is not None and group.rule == "vertex"
-    rows = group.constraint.takes_gradient(theta) if is_vertex else None  # type: ignore[union-attr]
+    rows = group.form.takes_gradient(theta) if group.form and group.rule == "vertex" else None
     gradient = gradient if rows is None else gradient.where(rows, 0.0)
     return Direction(bucket, active, group.sgd, gradient, decayed), rows

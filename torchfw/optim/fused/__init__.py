@@ -70,7 +70,7 @@ def _kernels(group: Group) -> dict[Any, Any]:
     """A compiled kernel for each of the group's dtypes, or none."""
     if group.options["fused"] is False:
         return {}
-    obstacle = obstacle_in(group.constraint, group.rule) or _obstacle_among(group)
+    obstacle = obstacle_in(group.form, group.rule) or _obstacle_among(group)
     if obstacle is None:
         kernels = {param.dtype: _load(param.dtype) for param in group.active}
         failures = [kernel for kernel in kernels.values() if isinstance(kernel, str)]

@@ -126,7 +126,7 @@ def tuned(*runs: str) -> None:
             pairs = (outputs(m, test) for m in models)
             best = max(float((logits.argmax(1) == y).float().mean()) for logits, y in pairs)
             scores.setdefault(title, []).append(round(100 * best, 1))
-            print(f"{title}: {fmean(scores[title]):.1f} {scores[title]}")
+            print(f"{title}: {fmean(scores[title]):.1f} {scores[title]}", flush=True)
 
 
 def cost(name: str, side: str, count: str) -> None:

@@ -14,6 +14,7 @@ from ..watching import POOLS, Call, Watch, tensors_in
 from .layers import Layout, uses_in
 
 _WIDEST = 6144  # inputs in one Gram matrix, which then takes 150 MB
+MOST_NUMBERS = 2**27  # in all the Gram matrices that are held at a time
 
 
 @dataclass(eq=False)
@@ -38,7 +39,8 @@ class Site:
         """(groups, filters, blocks, inputs). A very wide layer is fitted in blocks of inputs."""
         groups, filters, *rest = self.layout.view(self.weight).shape
         runs = math.prod(rest) // self.run
-        fitting = (n for n in range(1, runs) if runs % n == 0 and runs // n * self.run <= _WIDEST)
+        widest = min(_WIDEST, MOST_NUMBERS // (groups * math.prod(rest)))
+        fitting = (n for n in range(1, runs) if runs % n == 0 and runs // n * self.run <= widest)
         blocks = next(fitting, runs)
         return groups, filters, blocks, runs // blocks * self.run
 

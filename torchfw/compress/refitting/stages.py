@@ -1,18 +1,18 @@
 """Refitting a model's layers from its input to its output, a few at a time."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from importlib.util import find_spec
+from typing import Any
 
 from torch import nn
 
 from ..calibration import Batches
 from ..sharing import copy_model
 from .problem import Problem, gather
-from .sites import Site
-
-_MOST_NUMBERS = 2**27  # in the Gram matrices of one stage
+from .sites import MOST_NUMBERS, Site
 
 
 @dataclass
@@ -32,13 +32,14 @@ def run_in_stages(
     layer would take quadratic time, and it gains little.
     """
     original = copy_model(model)
-    stages = _stages(tasks, count)
-    for stage in _with_progress(stages, title):
-        sites = [site for task in stage for site in task.sites]
-        leading = [] if stage is stages[0] else stage[0].sites
-        problems = gather(model, original, sites, leading, batches)
-        for task in stage:
-            task.solve([problems.pop(site) for site in task.sites])
+    with _progress(len(tasks), title) as bar:
+        for index, stage in enumerate(_stages(tasks, count)):
+            sites = [site for task in stage for site in task.sites]
+            problems = gather(model, original, sites, stage[0].sites if index else [], batches)
+            for task in stage:
+                task.solve([problems.pop(site) for site in task.sites])
+                if bar is not None:
+                    bar.update()
 
 
 def _stages(tasks: list[Task], count: int) -> list[list[Task]]:
@@ -46,7 +47,7 @@ def _stages(tasks: list[Task], count: int) -> list[list[Task]]:
     numbers, most = 0, math.ceil(len(tasks) / count)
     for task in tasks:
         size = sum(g * blocks * n * n for g, _, blocks, n in (site.shape for site in task.sites))
-        if not stages or len(stages[-1]) == most or numbers + size > _MOST_NUMBERS:
+        if not stages or len(stages[-1]) == most or numbers + size > MOST_NUMBERS:
             stages.append([])
             numbers = 0
         stages[-1].append(task)
@@ -54,9 +55,9 @@ def _stages(tasks: list[Task], count: int) -> list[list[Task]]:
     return stages
 
 
-def _with_progress(stages: list[list[Task]], title: str) -> Iterable[list[Task]]:
+def _progress(total: int, title: str) -> AbstractContextManager[Any]:
     if find_spec("tqdm") is None:  # It comes with the `train` extra.
-        return stages
+        return nullcontext()
     from tqdm import tqdm
 
-    return tqdm(stages, title, unit="stage", delay=1, leave=False, disable=None)
+    return tqdm(desc=title, total=total, unit="layer", leave=False, disable=None, smoothing=0)

@@ -170,7 +170,7 @@ def test_columns_have_their_own_bound_whatever_the_strides(wrap, name):
 @pytest.mark.parametrize("first", [True, False])
 def test_a_nan_gradient_poisons_nothing(wrap, scope, first):
     params = gaussians((4, 6), (2, 8), 3)
-    optimizer = wrap(ADAMW(params), fw.KSupportBall(k=5, scope=scope), "vertex")
+    optimizer = wrap(ADAMW(params), fw.KSupportBall(k=40, scope=scope), "vertex")
     drive(optimizer, 0 if first else 2)
     set_gradients(params, 7)
     params[0].grad[0, 0], params[2].grad[0] = math.nan, math.inf
@@ -402,6 +402,7 @@ def lookahead(params):
         (functools.partial(optim.Adam, differentiable=True), {}, "differentiates"),
         (lambda params: params, {}, "already built"),
         (lambda params: ADAMW(params[1:]), {}, "nothing is constrained"),
+        (lambda p: ADAMW([*p, torch.ones(2, 2, dtype=torch.cfloat)]), {}, "is complex"),
         (ADAMW, {"constraint": None}, "nothing is constrained"),
         (ADAMW, {"step_rule": "gradient"}, "step_rule for Constrained 'gradient'"),
         (ADAMW, {"constraint": "simplex", "step_rule": "vertex"}, "origin"),
@@ -411,3 +412,38 @@ def lookahead(params):
 def test_what_cannot_work_is_refused_with_the_reason(make, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fw.Constrained(make(gaussians((2, 2), 2)), **{"constraint": "l2"} | options)
+
+
+def test_fused_adamw_survives_a_change_of_scope_that_turns_z():
+    runs = []
+    for name in ("adamw", "fused adamw"):
+        runs.append(params := gaussians((4, 6)))
+        drive(optimizer := fw.Constrained(INNER[name](params), fw.L2Ball(9, scope="column")), 2)
+        optimizer.param_groups[0]["constraint"] = fw.L2Ball(9)
+        drive(optimizer, range(2, 4))
+    close(*runs)
+
+
+def test_state_of_any_shape_is_widened_once_when_bfloat16_weights_are_taken_over():
+    params = gaussians((4, 6), dtype=torch.bfloat16)
+    drive(inner := optim.Adafactor(params), 1)
+    drive(fw.Constrained(inner, "l2"), 2)
+    assert inner.state[params[0]]["row_var"].dtype == torch.float32
+
+
+def test_what_else_the_inner_optimizer_saves_is_kept():
+    class Seeded(optim.SGD):
+        seed = 0
+
+        def state_dict(self):
+            return super().state_dict() | {"seed": self.seed}
+
+        def load_state_dict(self, state):
+            self.seed = state["seed"]
+            super().load_state_dict(state)
+
+    first, second = (fw.Constrained(Seeded(gaussians((2, 2)), 0.1, 0.9), Diamond()) for _ in "ab")
+    first.inner.seed = 7
+    drive(first, 1)
+    second.load_state_dict(through_a_file(first.state_dict()))
+    assert (second.inner.seed, second.stats()[0]["step_size"]) == (7, first.stats()[0]["step_size"])

@@ -65,6 +65,18 @@ def test_lightning(tmp_path, optimizer_for, monkeypatch):
     assert same_bits(resumed.parameters(), unbroken(optimizer_for, 6))
 
 
+@pytest.mark.parametrize(
+    "make", [around_adamw, lambda m: fw.SFW(m.parameters(), step_rule="tracking")]
+)
+def test_lightnings_wrapper_shows_the_optimizer_itself(make):
+    from lightning.pytorch.core.optimizer import LightningOptimizer
+
+    train(model := network(), optimizer := make(model), 2)
+    wrapped, expected = LightningOptimizer(optimizer), optimizer.stats()
+    wrapped.make_feasible()
+    assert (wrapped.stats(), wrapped.gap()) == (expected, optimizer.gap())
+
+
 @each_optimizer
 def test_accelerate(tmp_path, optimizer_for):
     for seed in (0, 1):

@@ -85,7 +85,7 @@ def test_feasible_with_the_losss_gap_and_the_same_bits_after_a_resume(
         set_gradients([theta], step)
         optimizer.step()
         gap = (theta.grad * theta).sum().item() - best(name, theta.grad, scope)
-        optimizer.zero_grad()
+        optimizer.zero_grad(set_to_none=False)
         assert excess(name, theta, scope) <= 1e-5
         assert optimizer.gap() == pytest.approx(gap, rel=1e-4 + 2 * (1 - CASES[name].share))
     optimizer.param_groups[0].update(momentum=0.9, weight_decay=0.1)
@@ -486,3 +486,22 @@ def test_a_step_asks_for_one_vertex_and_the_gap_for_another(rule):
     )
     assert Counted.lmo.call_count == 3
     assert (optimizer.gap() > 0, Counted.lmo.call_count) == (True, 4)
+
+
+@pytest.mark.parametrize("gradient", [None, torch.zeros(10, 10)], ids=["unused", "zero"])
+def test_a_dense_tensor_at_rest_does_not_starve_the_others_of_a_joint_set(sfw, gradient):
+    idle, theta = params = gaussians((10, 10), (10, 10))
+    optimizer = sfw(
+        params, 0.01, constraint=fw.KSupportBall(k=20, scope="group"), step_rule="vertex"
+    )
+    idle.grad, theta.grad = gradient, torch.ones(10, 10)
+    optimizer.step()
+    assert (idle.count_nonzero() + theta.count_nonzero(), theta.count_nonzero() > 5) == (20, True)
+
+
+def test_tracking_is_inside_again_one_step_after_a_write_through_data(sfw):
+    (theta,), ball = gaussians((4, 6), scale=0.1), fw.KSupportBall(2, k=6)
+    drive(optimizer := sfw([theta], 0.01, constraint=ball, step_rule="tracking"), 2)
+    theta.data[0] *= 50
+    drive(optimizer, 1)
+    assert ball.contains(theta)

@@ -247,3 +247,50 @@ def test_dense_weights_that_are_loaded_while_zeros_are_held_are_cut(write):
     run(*(pair := frozen_run([theta], fw.KSupportBall(k=20), 0)), range(3))
     write(theta).copy_(gaussians(100, seed=3)[0])
     assert run(*pair, range(3, 5))[-1] == 20
+
+
+def test_a_small_tensor_whose_k_is_rounded_up_does_not_make_the_others_denser():
+    ternary, params = fw.KSparsePolytope(fraction=0.1), gaussians((20, 16), 3)
+    for param in params:
+        param.data = ternary.nearest_multiple(param)
+    assert run(*build(params, ternary), range(2)) == [33, 33]
+
+
+def test_a_new_schedule_starts_anew_and_a_replayed_one_does_not_run_ahead():
+    groups = [{"params": [param]} for param in gaussians(100, 100)]
+    optimizer, first = build(groups, fw.KSupportBall(fraction=0.5), total=16, freeze_at=0.75)
+    run(optimizer, first, range(4))
+    replayed = fw.SparsityScheduler(optimizer, 16, freeze_at=0.75)
+    for _ in range(4):
+        replayed.step()
+    assert replayed.last_step == 4
+    run(optimizer, replayed, range(4, 16))
+    optimizer.param_groups[0]["constraint"] = fw.KSupportBall(fraction=0.1)
+    second = fw.SparsityScheduler(optimizer, 16)
+    assert not optimizer.param_groups[0]["holds_zeros"]
+    assert run(optimizer, second, range(9))[::4] == [50, 22, 10]
+
+
+def test_a_dropped_scheduler_does_nothing():
+    optimizer = build(params := gaussians(100), fw.KSupportBall(k=10))[0]
+    optimizer.param_groups[0]["constraint"] = fw.KSupportBall(k=5)
+    drive(optimizer, 1)
+    assert params[0].count_nonzero() == 5
+
+
+def test_a_late_group_and_a_lazy_layer_join_the_ramp():
+    torch.manual_seed(0)
+    layer, (late,) = torch.nn.LazyLinear(10, bias=False), gaussians((10, 10), scale=0.2)
+    joint = fw.KSupportBall(k=40, scope="group")
+    optimizer = fw.Constrained(torch.optim.AdamW(layer.parameters()), joint, "vertex")
+    scheduler = fw.SparsityScheduler(optimizer, 16)
+    layer(torch.ones(10))
+    assert run(optimizer, scheduler, range(2))[0] == 100
+    optimizer.add_param_group({"params": [late]})
+    run(optimizer, scheduler, range(2, 10))
+    assert layer.weight.count_nonzero() + late.count_nonzero() == 40
+
+
+def test_a_layer_that_would_be_held_at_zero_is_named():
+    with pytest.warns(UserWarning, match=r"group0\.0 has only zeros, and they are held"):
+        run(*frozen_run(gaussians((2, 2), scale=0), fw.KSupportBall(k=2), 0), range(1))

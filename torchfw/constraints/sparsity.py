@@ -110,7 +110,8 @@ class SparseBall(Sparse):
             counts.append((int(sets.sum(1).max()), sets.shape[1]))
         if self.scope == "group":
             counts = [(sum(used for used, _ in counts), sum(size for _, size in counts))]
-        return max(used if self.fraction is None else used / size for used, size in counts)
+        # k is rounded up, so a share just above that of one entry fewer is enough.
+        return max(n if self.fraction is None else (n - 0.999999) / size for n, size in counts)
 
     def without_zeros(self) -> Self:
         return replace(self, k=None, fraction=1.0)

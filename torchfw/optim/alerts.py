@@ -70,6 +70,9 @@ def warn_of_surprises(group: Group, entries: Entries | None = None) -> None:
             "grew past half the radius of a set of the default size, which may now limit what is "
             "learnt; give the set a radius= or scale=, or use constraint=None"
         )
+    elif group.holds_zeros:
+        names = [*_emptied(group)]
+        problem = "has only zeros, and they are held; train it first, or leave it out of the set"
     else:
         names = [*_emptied(group)] if group.joint and group.rule == "vertex" else []
         problem = (

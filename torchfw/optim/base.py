@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..constraints import Constraint
 from ..constraints.builtin import BuiltIn
+from ..constraints.sparsity import Sparse
 from ..vectors.numerics import full_precision, has_values, on_host
 from . import alerts, checkpoint, statistics
-from .feasibility import FeasibilityCheck
+from .feasibility import FeasibilityCheck, cut_to_form
 from .flat_param import FlatParam
 from .group import SIZED_AS, Group, Plan, check_group, size_signature
 from .options import (
@@ -31,11 +32,16 @@ _WARNING_PERIOD = 250  # steps between two looks for what `alerts.warn_of_surpri
 
 
 class ConstrainedOptimizer(torch.optim.Optimizer):
-    _nested: Any = None  # where our state is, if not directly in `state`
-
     def __init__(self, params: Any, defaults: dict[str, Any]) -> None:
-        self._cache: dict[int, Group] = {}
+        self._forget()
         super().__init__(params, defaults)
+
+    def _forget(self) -> None:
+        # None of these is on the class, where it would hide ours from Lightning's wrapper.
+        self._cache: dict[int, Group] = {}
+        # The last step's gradients, for the tensors whose state has no momentum to stand for them
+        self._last_gradients: dict[Tensor, Tensor] = {}
+        self._nested: Any = vars(self).get("_nested")  # our state, if it is not `state` itself
 
     def _advance(self, groups: list[Group], closure: Callable[[], Any] | None, loss: Any) -> None:
         """Move the active tensors of every group."""
@@ -118,9 +124,6 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
                 if group.options["on_nonfinite"] == "raise":
                     alerts.require_finite_gradients(group)
             idle = self._admit_new_weights(groups)
-            for group in groups:
-                group.create_state(group.active)
-                group.last_step.zero_()
             self._advance([group for group in groups if group.active], closure, loss)
             # Kernels and shards write past autograd, which must still notice.
             torch.autograd.graph.increment_version([p.param for g in groups for p in g.active])
@@ -131,9 +134,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             on_cpu = [group for group in groups if on_host(group.table)]
             alerts.warn_of_skips(on_cpu)
             for group in on_cpu:
-                if group.steps % _WARNING_PERIOD == 0 or (
-                    group.joint and group.z and group.steps == 1
-                ):
+                if group.steps % _WARNING_PERIOD == 0 or (group.rule, group.steps) == ("vertex", 1):
                     alerts.warn_of_surprises(group)
         return loss
 
@@ -142,14 +143,18 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
 
         Those are at lr = 0, where a step must change no weight: it only measures their radii.
         """
-        checks, idle = [], []
-        for group in groups:
-            if params := group.unchecked():
-                checks += _checks(group, params, enforce=group.lr_is_positive())
-                idle += [] if group.lr_is_positive() else [group]
+        new = {group: params for group in groups if (params := group.unchecked())}
+        idle = [group for group in new if not group.lr_is_positive()]
+        checks = [check for g in new for check in _checks(g, new[g], enforce=g not in idle)]
         alerts.report_strays(checks)
         for check in checks:
             check.commit(settle=check.enforce)
+        for group in groups:
+            group.create_state(group.active)
+            group.last_step.zero_()
+            is_shared = group.joint and group.rule == "vertex" and isinstance(group.form, Sparse)
+            if group in new and group not in idle and (group.holds_zeros or is_shared):
+                cut_to_form(group, new[group])
         return idle
 
     def _only_primes(self, groups: list[Group]) -> bool:
@@ -265,7 +270,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             return {**saved, "state": {}, "param_groups": groups}
 
         def restore(_: Any) -> None:
-            self._restore(state)
+            self._restore(state, state_dict)
             for index, constraint in own_sets.items():
                 self.param_groups[index]["constraint"] = constraint
 
@@ -286,7 +291,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
         dropped = () if checkpoint.FORMAT_KEY in saved else ("fused", "foreach", "differentiable")
         return live | {key: value for key, value in saved.items() if key not in dropped}
 
-    def _restore(self, state: dict[Tensor, Any]) -> None:
+    def _restore(self, state: dict[Tensor, Any], saved: dict[str, Any]) -> None:
         self.state.update(state)
 
     def _check_group(self, options: dict[str, Any], index: int) -> BuiltIn | None:
@@ -296,7 +301,7 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._cache = {}
+        self._forget()
 
 
 def _checks(group: Group, params: list[FlatParam], enforce: bool) -> list[FeasibilityCheck]:

@@ -17,6 +17,7 @@ from .coverage import covered, has_rate, plans
 from .feasibility import correct_drift
 from .flat_param import FlatParam
 from .group import CHOICES, SIZED_AS, Group, Plan, check_group, size_signature
+from .inner import has_momentum
 from .options import (
     HOLDS_ZEROS,
     INHERITS,
@@ -101,7 +102,7 @@ class Constrained(FrankWolfeOptimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "param_groups" in state:  # A state dict is being loaded.
             vars(self.inner).update(state)
-            return self._cache.clear()
+            return self._forget()
         super().__setstate__(state)
         # Loading into the inner optimizer itself would drop the sets from its groups.
         self.inner.register_load_state_dict_pre_hook(self._keep_sets)
@@ -125,7 +126,14 @@ class Constrained(FrankWolfeOptimizer):
             )
         return live | saved
 
-    def _restore(self, state: dict[Tensor, Any]) -> None:
+    def state_dict(self) -> dict[str, Any]:
+        return self.inner.state_dict() | super().state_dict()  # It may save more, such as a seed.
+
+    def _restore(self, state: dict[Tensor, Any], saved: dict[str, Any]) -> None:
+        if saved.keys() - {"state", "param_groups"}:
+            packed = self.inner.state_dict()["param_groups"]
+            bare = [{key: group[key] for key in group.keys() - _OURS} for group in packed]
+            self.inner.load_state_dict(saved | {"state": {}, "param_groups": bare})
         self._nested.load(state)
 
     # Groups
@@ -138,8 +146,9 @@ class Constrained(FrankWolfeOptimizer):
 
     def _admit(self, group: dict[str, Any], index: int) -> None:
         """A late group joins the set as a schedule or a load has left it."""
-        heirs = [g["constraint"] for g in self.param_groups[:index] if g[INHERITS]]
-        choices = self._choices | {"constraint": [*heirs, self._choices["constraint"]][0]}
+        heir = next((g for g in self.param_groups[:index] if g[INHERITS]), {})
+        present = {key: heir[key] for key in ("constraint", SCHEDULED, HOLDS_ZEROS) if key in heir}
+        choices = self._choices | (present if "constraint" not in group else {})
         group.update(self._completed(group, index, choices))
 
     def _completed(self, group: dict[str, Any], index: int, choices: dict[str, Any]) -> Any:
@@ -155,7 +164,8 @@ class Constrained(FrankWolfeOptimizer):
     def _check_group(self, options: dict[str, Any], index: int) -> BuiltIn | None:
         one_of("step_rule for Constrained", options["step_rule"], REMEMBERING)
         names = dict(zip(options["params"], tensor_names(options, index), strict=True))
-        params = covered(options) if options[INHERITS] else options["params"]
+        refused = [param for param in names if param.is_complex() and param.ndim > 1]
+        params = covered(options) + refused if options[INHERITS] else options["params"]
         params = params if options["constraint"] else []
         view = options | {"params": params, "fused": self._fused}
         return check_group(view, [names[param] for param in params])
@@ -170,7 +180,8 @@ class Constrained(FrankWolfeOptimizer):
 
     def _advance(self, groups: list[Group], closure: Callable[[], Any] | None, loss: Any) -> None:
         owner = {param: options for options in self.param_groups for param in options["params"]}
-        stand_ins, self._last_gradients = _stand_ins(groups), {}
+        stand_ins, bound = _stand_ins(groups), (p for g in groups if g.z for p in g.active)
+        self._keep_gradients([p for p in bound if not has_momentum(self.inner, owner[p.param])])
         moved: dict[Group, list[FlatParam]] = {group: [] for group in groups}
         unpushed: dict[FlatParam, Tensor] = {}  # z as it was, where the gradient is all zero
         for group in groups:
@@ -180,8 +191,6 @@ class Constrained(FrankWolfeOptimizer):
                     z.grad = inner.gradient_for(param, z, rows)
                     if group.rule == "tracking" and isinstance(self.inner, torch.optim.SGD):
                         z.grad = inner.decaying_theta(param, z, options)
-                    if group.z and not inner.has_momentum(self.inner, options):
-                        self._last_gradients[param.param] = param.param.grad  # type: ignore[assignment]
                     if group.z and is_zero:
                         unpushed[param] = z.clone()
                     moved[group] += [param] * has_rate(options)

@@ -10,7 +10,7 @@ from ..constraints.ball import Ball
 from ..constraints.builtin import BuiltIn
 from ..constraints.custom import Custom
 from ..constraints.region import Region
-from ..vectors.numerics import has_values, is_moderate, surely, tolerance
+from ..vectors.numerics import full_precision, has_values, is_moderate, surely, tolerance
 from ..vectors.vector import Vector
 from .flat_param import FlatParam
 from .group import Group
@@ -104,29 +104,10 @@ class FeasibilityCheck:
                 f"{self.constraint!r} allows, which leaves none for the others; {remedy}"
             )
 
-    def _cut_to_form(self) -> None:
-        """Steps that hold the zeros take no top-k, so there must be enough zeros beforehand."""
-        group, bucket, theta = self.group, self.bucket, self.bucket.weights()
-        begun = [param for param in self.params if param.state]
-        z = recall(group, bucket, begun, theta).where(
-            bucket.tensors.spread(bucket.among(begun)), theta
-        )
-        region, moves = self._region(theta)
-        cut = vertex_step(bucket.by_set(held(group, z, theta)), region, moves)[0].on(bucket)
-        lost = bucket.tensors.max((theta.sign().abs() - cut.sign().abs()).line_peaks()) > 0
-        if (lost := lost & self._chosen).any():
-            self._rewrite(cut.where(bucket.for_lines(lost) & moves, theta), moves_z=False)
-
-    def _rewrite(self, theta: Vector, moves_z: bool = True) -> None:
-        rewrite_weights(self.group, self.bucket, self.params, theta, moves_z)
-        torch.autograd.graph.increment_version([param.param for param in self.params])
-
     def commit(self, settle: bool) -> None:
         """Bring strays inside and store the radii. A settled radius is not measured again."""
         if self.complaints:
-            self._rewrite(self._inside())
-        if self.group.holds_zeros and self.enforce and has_values(self.radius):
-            self._cut_to_form()
+            rewrite_weights(self.group, self.bucket, self.params, self._inside())
         bucket, before = self.bucket, self.bucket.scalars()
         chosen = self._chosen | bucket.joint
         radius = self.radius.where(chosen, before.radius)
@@ -135,6 +116,32 @@ class FeasibilityCheck:
         )
         if has_values(radius) and not is_moderate(radius):
             self.group.set_extreme(True)
+
+
+@full_precision()
+def cut_to_form(group: Group, params: list[FlatParam]) -> None:
+    """Take from these weights the non-zeros that their set's vertices have no room for.
+
+    A step does that itself, unless it holds the zeros, or some tensors of a joint set are at rest.
+    """
+    assert group.constraint
+    for bucket in group.buckets_with(params) if has_values(group.table) else ():
+        theta, tensors = bucket.weights(), bucket.tensors
+        begun = [param for param in params if param.state]
+        z = recall(group, bucket, begun, theta).where(tensors.spread(bucket.among(begun)), theta)
+        moves, radius = (
+            tensors.spread(bucket.among(params)),
+            bucket.for_lines(bucket.scalars().radius),
+        )
+        region = bucket.region(
+            group.constraint, radius, theta, moves, len(params) < len(group.params)
+        )
+        cut = vertex_step(bucket.by_set(held(group, z, theta)), region, moves)[0].on(bucket)
+        excess = tensors.sum(theta.sign().line_squares() - cut.sign().line_squares()).round()
+        excess = excess.where(bucket.among(params), 0)
+        if (too_dense := (excess.sum(0, keepdim=True) if bucket.joint else excess) > 0).any():
+            cut = cut.where(tensors.spread(too_dense) & moves, theta)
+            rewrite_weights(group, bucket, params, cut, moves_z=False)
 
 
 def correct_drift(group: Group) -> None:
@@ -148,7 +155,8 @@ def correct_drift(group: Group) -> None:
         return
     for param in group.active:
         param.turns += 1
-    due = [param for param in group.active if param.turns % DRIFT_PERIOD == 0]
+    was_edited = group.edited_at == group.steps
+    due = [param for param in group.active if was_edited or param.turns % DRIFT_PERIOD == 0]
     for bucket in group.buckets_with(due):
         scalars, theta = bucket.scalars(), bucket.weights()
         moved = bucket.tensors.spread(bucket.among(due) & (scalars.step_size > 0))

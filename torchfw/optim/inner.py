@@ -106,7 +106,7 @@ class Nested:
         return self.waiting.setdefault(param, {}) if (own := self.get(param)) is None else own
 
     def load(self, state: dict[Any, Any]) -> None:
-        """Take over loaded state. It goes to the weights' device as in torch, but is not cast."""
+        """Take over loaded state as torch does, except that what was made for z is not cast."""
         self.waiting = {}
         for group in self.optimizer.param_groups:
             stays = "" if group.get("fused") or group.get("capturable") else "step"
@@ -114,7 +114,8 @@ class Nested:
                 entry = state.pop(param)
                 for key, value in entry.items():
                     if isinstance(value, Tensor) and key != stays:
-                        entry[key] = value.to(param.device)
+                        casts = NESTED not in entry and key != "step" and value.is_floating_point()
+                        entry[key] = value.to(param.device, param.dtype if casts else value.dtype)
                 if entry.keys() == {NESTED}:
                     self.waiting[param] = entry[NESTED]
                 else:
@@ -133,9 +134,13 @@ class Nested:
         optimizer.state = defaultdict(dict, {k: v for k, v in state.items() if k not in stand_ins})
         for param, z in stand_ins.items():
             entry = optimizer.state[z] = dict(state.get(param, ()))
-            entry.pop(NESTED, None)
-            if z.dtype != param.dtype or z.stride() != param.stride():
-                entry |= {key: _like(z, value, param) for key, value in entry.items()}
+            is_taken_over, strides = entry.pop(NESTED, None) is None, z.stride()
+            for key, value in entry.items():
+                if isinstance(value, Tensor) and key != "step":
+                    if is_taken_over and value.dtype == param.dtype:
+                        value = entry[key] = value.to(z.dtype)
+                    if value.stride() != strides and value.shape == z.shape and not is_dtensor(z):
+                        entry[key] = torch.empty_like(z, dtype=value.dtype).copy_(value)
         for group in optimizer.param_groups:
             group["params"] = [stand_ins.get(param, param) for param in group["params"]]
         try:
@@ -152,12 +157,3 @@ class Nested:
                 if z.data_ptr() != alias.data_ptr():  # Older optimizers assign to `.data`.
                     alias.copy_(z)
             state.update(theirs_now)
-
-
-def _like(z: Tensor, value: Any, param: Tensor) -> Any:
-    """State that was made for the weights, as if it had been made for z."""
-    if not (isinstance(value, Tensor) and value.shape == z.shape and value.dtype == param.dtype):
-        return value
-    if is_dtensor(z) or value.stride() == z.stride():
-        return value.to(z.dtype)
-    return torch.empty_like(z).copy_(value)

@@ -1,6 +1,8 @@
 """Making sparse sets sparser as training goes on."""
 
+import functools
 import math
+import weakref
 from bisect import bisect_left
 from typing import Any
 
@@ -68,15 +70,22 @@ class SparsityScheduler:
         if rules := {groups[i].get("step_rule") for i in self.finals} - {"vertex"}:
             self._object_to(rules.pop())
         self._written: dict[int, Any] = {}  # what was last put under SCHEDULED
-        self._dense: dict[int, float] = {}  # the density at which a vertex has no zeros
-        self._catch_up()
+        self._replayed: int | None = 0  # calls of `step` before the optimizer's first
+        if self._catch_up():  # A new target makes a new schedule.
+            self.last_step = 0
+            for index in self.finals:
+                groups[index].update({HOLDS_ZEROS: False} if HOLDS_ZEROS in groups[index] else {})
         self._apply()
-        self._has_begun = False
-        self.optimizer.register_step_pre_hook(self._before_a_step)
+        begin = weakref.WeakMethod(self._begin)  # A scheduler that was dropped must do nothing.
+        self.optimizer.register_step_pre_hook(lambda *_: (method := begin()) and method())
 
     def step(self) -> None:
         self._catch_up()
-        self._go_to(self.last_step + 1)
+        if self._replayed is None:
+            return self._go_to(self.last_step + 1)
+        # Some resume by stepping a new scheduler up to the step that the groups already record.
+        self._replayed += 1
+        self._go_to(max(self.last_step, self._replayed))
 
     def state_dict(self) -> dict[str, Any]:
         self._catch_up()
@@ -95,6 +104,7 @@ class SparsityScheduler:
         self.finals, self.freeze_at = dict(state["finals"]), state.get("freeze_at", self.freeze_at)
         for name in _SAVED:
             setattr(self, name, state[name])
+        self._replayed = None if self._replayed is None else self.last_step
         self._apply()
 
     def _schedules(self, group: dict[str, Any]) -> bool:
@@ -106,10 +116,10 @@ class SparsityScheduler:
             raise ValueError(f"freeze_at has no zeros to hold: {problem}")
         warn(f"{problem}, so its weights will be small at most", UserWarning)
 
-    def _before_a_step(self, *_: Any) -> None:
-        """Before the first, look at the weights again: they may have been loaded meanwhile."""
-        if not self._has_begun:
-            self._has_begun = True
+    def _begin(self) -> None:
+        """Before the first step, look at the weights again: they may have been loaded meanwhile."""
+        if self._replayed is not None:
+            self._replayed = None
             self._catch_up()
             self._apply(afresh=self.last_step == 0)
 
@@ -124,36 +134,40 @@ class SparsityScheduler:
         return int(STAIRS * step / end) / STAIRS if step < end else 1.0
 
     def _density(self, index: int, step: int, most: float = math.inf) -> float:
-        final, start = self.finals[index], self.start_fraction * self._dense[index]
+        shapes = tuple(param.shape for param in self._tensors(index))
+        final = self.finals[index]
+        start = self.start_fraction * _dense(self._set_of(index).with_density(1), shapes)
         if (
             step >= self.total_steps - 1
         ):  # Set after the last step, it would never reach the weights.
             return final
         return max(final, min(most, final + (start - final) * (1 - self._progress(step)) ** 3))
 
-    def _catch_up(self) -> None:
-        """Take over what others have put in the groups: a loaded schedule, or a new target."""
-        for index in self.finals:
-            group = self.optimizer.param_groups[index]
+    def _catch_up(self) -> bool:
+        """Take over what others have put in the groups, and say if there is a new target in it."""
+        is_new = False
+        for index, group in enumerate(self.optimizer.param_groups):
+            if index not in self.finals and not (SCHEDULED in group and self._schedules(group)):
+                continue
             if not self._schedules(group):
                 raise ValueError(
                     f"group {index} no longer has a sparse set: {group['constraint']!r}"
                 )
             record: Any = group.get(SCHEDULED, [None])
-            now = self._set_of(index).density
-            if record[0] == now and record is self._written.get(index):
-                continue
-            self._dense[index] = self._measure(index, dense=True)
-            if record[0] != now:
-                self.finals[index] = now
+            if record[0] != (now := self._set_of(index).density):
+                self.finals[index], is_new = now, True
                 group.pop(SCHEDULED, None)
-                continue
-            self.finals[index] = record[1]
-            # Release 0.2.0 did not note its step, but the density shows the stair.
-            steps = range(int(self.total_steps))
-            stair = bisect_left(steps, True, key=lambda t: self._density(index, t) <= now)
-            self.last_step = record[2] if record[2:] else max(self.last_step, stair)
-            self._written[index] = record
+            elif record is not self._written.get(index):  # It was loaded, or has joined late.
+                self.finals[index], self._written[index] = record[1], record
+                self.last_step = (
+                    record[2] if record[2:] else max(self.last_step, self._stair(index))
+                )
+        return is_new
+
+    def _stair(self, index: int) -> int:
+        """The first step with a group's present density. Release 0.2.0 did not note its step."""
+        steps, now = range(int(self.total_steps)), self._set_of(index).density
+        return bisect_left(steps, True, key=lambda step: self._density(index, step) <= now)
 
     def _apply(self, afresh: bool = False) -> set[torch.Tensor]:
         """Give each set its present density, and return the tensors for which that is a change."""
@@ -181,14 +195,20 @@ class SparsityScheduler:
     def _set_of(self, index: int) -> Any:
         return as_constraint(self.optimizer.param_groups[index]["constraint"])
 
-    def _measure(self, index: int, dense: bool = False) -> float:
-        """The density of the weights in a group's set, or what it would be with no zeros."""
+    def _tensors(self, index: int) -> list[Any]:
         groups = self.optimizer.param_groups
-        params = [p for group in sharing_a_set(groups, groups[index]) for p in covered(group)]
-        if dense:
-            masks = [torch.tensor(True).expand(param.shape) for param in params]
-            return self._set_of(index).density_of(masks or [torch.tensor(True)])
-        wholes = (p.detach().full_tensor() if is_dtensor(p) else p.detach() for p in params)  # type: ignore[attr-defined]
+        return [param for group in sharing_a_set(groups, groups[index]) for param in covered(group)]
+
+    def _measure(self, index: int) -> float:
+        """The density of the weights in a group's set."""
+        wholes = (p.full_tensor() if is_dtensor(p) else p for p in self._tensors(index))
         # A tensor that is all zero has not been trained yet, and says nothing about a form.
         masks = [weights != 0 for weights in wholes if not weights.is_meta and weights.any()]
         return math.inf if all(map(torch.all, masks)) else self._set_of(index).density_of(masks)
+
+
+@functools.lru_cache(256)
+def _dense(constraint: Sparse, shapes: tuple[torch.Size, ...]) -> float:
+    """The density at which a vertex has no zeros."""
+    masks = [torch.tensor(True).expand(shape) for shape in shapes or [()]]
+    return math.ceil(constraint.density_of(masks))

@@ -97,8 +97,7 @@ class SFW(FrankWolfeOptimizer):
             fused.insist(fused.obstacle_in(constraint, options["step_rule"]))
 
     def _advance(self, groups: list[Group], closure: Callable[[], Any] | None, loss: Any) -> None:
-        plain = [group for group in groups if group.z and not group.sgd.momentum]
-        self._last_gradients = {p.param: p.param.grad for g in plain for p in g.active}  # type: ignore[misc]
+        self._keep_gradients([p for g in groups if g.z and not g.sgd.momentum for p in g.active])
         searched = [group for group in groups if group.rule in SEARCHES]
         if searched:
             search.require_closure(searched[0], closure, loss)

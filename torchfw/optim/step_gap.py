@@ -15,8 +15,10 @@ from .group import Group
 class FrankWolfeOptimizer(ConstrainedOptimizer):
     """An optimizer whose steps have a gap."""
 
-    # The last step's gradients, for the tensors whose state has no momentum to stand for them.
-    _last_gradients: dict[Tensor, Tensor] = {}  # noqa: RUF012 - replaced, and never written to
+    def _keep_gradients(self, params: list[FlatParam]) -> None:
+        """Copies, since `zero_grad` may write to the gradients themselves."""
+        self._last_gradients.clear()
+        self._last_gradients.update({p.param: p.param.grad.clone() for p in params})  # type: ignore[union-attr]
 
     def _momentum(self, param: FlatParam) -> tuple[Tensor, float] | None:
         """A weighted sum of the tensor's gradients from its state, and the sum of the weights."""
@@ -51,5 +53,7 @@ class FrankWolfeOptimizer(ConstrainedOptimizer):
                 param.flat_like_weights(found[0]).to(param.dtype) / found[1] if found[1] else None
             )
 
-        found = statistics.gaps(group, slope, exact=False)
+        # Just after a load there may be no gradients to go by, but a stored figure.
+        stored = zip(group.params, group.columns.gap.tolist(), strict=True)
+        found = {param: gap for param, gap in stored if gap} | statistics.gaps(group, slope, False)
         return {param: gap for param, gap in found.items() if not math.isnan(gap)}

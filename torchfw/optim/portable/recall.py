@@ -17,19 +17,24 @@ from .bucket import Bucket
 def recall(group: Group, bucket: Bucket, params: Collection[FlatParam], theta: Vector) -> Vector:
     """z, once those of `params` whose weights were loaded or edited have started afresh."""
     z, stored, spread = bucket.state(group.z), bucket.scalars().checksum, bucket.tensors.spread
-    found = _checksums(bucket, lambda index: _bits(z.values(index) - theta.values(index)))
-    edited, fresh = bucket.among(params) & (found != stored), theta
+    edited = bucket.among(params) & (_checksums_of(bucket, z, theta) != stored)
     if surely(~edited):
         return z
-    if on_host(edited) or (group.expects_edits and has_values(edited)):
-        if (edited & (stored < NO_CHECKSUM)).any():
-            fresh = _from_format_1(bucket, theta, z, stored)
-        if (edited & (stored >= 0)).any():
-            group.edited_at = group.steps
-            if group.rule == "vertex":
-                fresh = _rescaled(group, bucket, theta, z, stored >= 0, fresh)
+    if not (on_host(edited) or (group.expects_edits and has_values(edited))):
+        bucket.set_state(group.z, theta, where=spread(edited))
+        return bucket.state(group.z)
+
+    fresh = theta
+    if (edited & (stored < NO_CHECKSUM)).any():
+        fresh = _from_format_1(bucket, theta, z, stored)
+    if (edited & (stored >= 0)).any():
+        group.edited_at = group.steps
+        if group.rule == "vertex":
+            fresh = _rescaled(group, bucket, theta, z, stored >= 0, fresh)
     bucket.set_state(group.z, fresh, where=spread(edited))
-    return bucket.state(group.z)
+    z = bucket.state(group.z)
+    _note(bucket, _checksums_of(bucket, z, theta), edited)
+    return z
 
 
 def store(
@@ -45,14 +50,14 @@ def store(
         return _bits(z - lines)
 
     pull = None if pull is None or surely(pull == 0) else pull
-    checksums, scalars = _checksums(bucket, write), bucket.scalars()
-    bucket.set_scalars(scalars._replace(checksum=checksums.where(which, scalars.checksum)))
+    _note(bucket, _checksums(bucket, write), which)
 
 
 def rewrite_weights(
     group: Group, bucket: Bucket, params: Collection[FlatParam], theta: Vector, moves_z: bool = True
 ) -> None:
     """Store a correction that is the optimizer's own, and so no reason to forget z."""
+    torch.autograd.graph.increment_version([p.param for p in bucket.params if p in params])
     if not group.z:
         return bucket.set_weights(theta)
     params, old = [param for param in params if param.state], bucket.weights()
@@ -98,6 +103,15 @@ def _from_format_1(bucket: Bucket, theta: Vector, residual: Vector, stored: Tens
 
     belongs = _checksums(bucket, terms, 2**24) == NO_CHECKSUM - 1 - stored
     return z.where(bucket.tensors.spread(belongs), theta)
+
+
+def _note(bucket: Bucket, checksums: Tensor, which: Tensor) -> None:
+    scalars = bucket.scalars()
+    bucket.set_scalars(scalars._replace(checksum=checksums.where(which, scalars.checksum)))
+
+
+def _checksums_of(bucket: Bucket, z: Vector, theta: Vector) -> Tensor:
+    return _checksums(bucket, lambda index: _bits(z.values(index) - theta.values(index)))
 
 
 def _bits(lines: Tensor) -> Tensor:

@@ -297,3 +297,15 @@ def test_the_real_resnet18_is_timms_own(capsys):
     images = torch.randn(2, 3, 32, 32)
     features = (model.eval().forward_features(images) for model in (ours.network, theirs))
     torch.testing.assert_close(*features, rtol=1e-4, atol=1e-4)
+
+
+def test_a_sweep_takes_its_network_from_a_run_and_reports_it_by_name(cli):
+    MODELS["timm_resnet"](Path("mine"))
+    cli("train", *QUICK, "model.name=./mine", "--out", "a")
+    Path("sweep.yaml").write_text(
+        "model: {name: auto, weights: a}\nsweep: {seeds: [0], grid: {optimizer.lr: [auto]}}"
+    )
+    words = "sweep", "sweep.yaml", *QUICK, "data.val_fraction=0.01", "--jobs", 1, "--out", "sweep"
+    cli(*words)
+    cli(*words)
+    assert "architecture" not in cli("report", "sweep", "a", "--out", "report")

@@ -8,6 +8,7 @@ from tensorboard.backend.event_processing import data_provider, plugin_event_mul
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams.hparams_plugin import HParamsPlugin
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from tensorboard.util.tensor_util import make_ndarray
 from torch.utils.tensorboard import SummaryWriter
 from werkzeug.test import Client
@@ -80,3 +81,12 @@ def test_an_open_tensorboard_follows_a_run_through_two_resumes(tmp_path, saved):
         run(lengths, range(saved + 1, last + 1), attempt)
         expected = [(step, attempt * (step > saved)) for step in range(1, last + 1)]
         assert shown(board) == shown(EventAccumulator(str(tmp_path))) == expected
+
+
+def test_hparams_show_the_set_that_the_groups_gave_every_tensor(cli):
+    groups = "optimizer.groups=[{match: ['fc*', 'head*'], constraint: linf, step_rule: constant}]"
+    cli("train", "data.subset=32", "train.epochs=1", groups, "--out", "run")
+    content = EventAccumulator("run").Reload().PluginTagToContent("hparams")
+    row = HParamsPluginData.FromString(content["_hparams_/session_start_info"]).session_start_info
+    shown = [row.hparams[f"optimizer.{key}"].string_value for key in ("constraint", "step_rule")]
+    assert shown == ["linf", "constant"]

@@ -203,21 +203,8 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
     def _exact_gap(self, slopes: statistics.Slopes) -> float:
         return sum((sum(statistics.gaps(g, slopes, True).values()) for g in self._groups()), 0.0)
 
-    def _slopes(
-        self, gradient: Callable[[Tensor], Tensor | None], weight_decay: bool = True
-    ) -> statistics.Slopes:
-        """These gradients as a step would descend them."""
-        groups = {param: options for options in self.param_groups for param in options["params"]}
-
-        def slope(param: FlatParam) -> Tensor | None:
-            if (grad := gradient(param.param)) is None:
-                return None
-            flat, options = param.flat_like_weights(grad).to(param.dtype), groups[param.param]
-            flat = -flat if options.get("maximize") else flat
-            decay = weight_decay and self._decay(options)
-            return flat.add(param.weights(), alpha=decay) if decay else flat
-
-        return slope
+    def _slopes(self, gradient: statistics.Gradient, with_decay: bool = True) -> statistics.Slopes:
+        return statistics.slopes(self.param_groups, gradient, self._decay if with_decay else None)
 
     @torch.no_grad()
     def stats(self) -> list[dict[str, Any]]:
@@ -231,11 +218,10 @@ class ConstrainedOptimizer(torch.optim.Optimizer):
             known |= (entries := statistics.tensor_stats(group, self._step_gaps(group)))
             alerts.warn_of_surprises(group, entries)
         joint = {param.name for group in groups if group.joint for param in group.params}
+        pairs = enumerate(zip(self.param_groups, self._names(), strict=True))
         return [
-            statistics.group_stats(
-                str(g.get("name", f"group{i}")), names, known, bool(joint & {*names})
-            )
-            for i, (g, names) in enumerate(zip(self.param_groups, self._names(), strict=True))
+            statistics.group_stats(options.get("name", f"group{index}"), names, known, joint)
+            for index, (options, names) in pairs
         ]
 
     def named_parameters(self) -> Iterator[tuple[str, Tensor]]:

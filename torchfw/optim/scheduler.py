@@ -91,9 +91,9 @@ class SparsityScheduler:
         self._catch_up()
         saved = {name: getattr(self, name) for name in _SAVED}
         saved |= {"version": 1, "finals": [*map(list, self.finals.items())]}
-        return saved | (
-            {} if self.freeze_at is None else {"version": 2, "freeze_at": self.freeze_at}
-        )
+        if self.freeze_at is not None:
+            saved |= {"version": 2, "freeze_at": self.freeze_at}
+        return saved
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if state.get("version") not in (1, 2):
@@ -137,11 +137,9 @@ class SparsityScheduler:
         shapes = tuple(param.shape for param in self._tensors(index))
         final = self.finals[index]
         start = self.start_fraction * _dense(self._set_of(index).with_density(1), shapes)
-        if (
-            step >= self.total_steps - 1
-        ):  # Set after the last step, it would never reach the weights.
-            return final
-        return max(final, min(most, final + (start - final) * (1 - self._progress(step)) ** 3))
+        # The last step must have the final set already, or the weights would never get it.
+        left = (1 - self._progress(step)) ** 3 if step < self.total_steps - 1 else 0
+        return max(final, min(most, final + (start - final) * left))
 
     def _catch_up(self) -> bool:
         """Take over what others have put in the groups, and say if there is a new target in it."""
@@ -159,9 +157,8 @@ class SparsityScheduler:
                 group.pop(SCHEDULED, None)
             elif record is not self._written.get(index):  # It was loaded, or has joined late.
                 self.finals[index], self._written[index] = record[1], record
-                self.last_step = (
-                    record[2] if record[2:] else max(self.last_step, self._stair(index))
-                )
+                step = record[2] if record[2:] else max(self.last_step, self._stair(index))
+                self.last_step = step
         return is_new
 
     def _stair(self, index: int) -> int:
@@ -174,9 +171,8 @@ class SparsityScheduler:
         groups, updates = self.optimizer.param_groups, {}
         for index in self.finals:  # All are read first, since one set may span several groups.
             record = None if afresh else groups[index].get(SCHEDULED)
-            density = self._density(
-                index, self.last_step, record[0] if record else self._measure(index)
-            )
+            most = record[0] if record else self._measure(index)
+            density = self._density(index, self.last_step, most)
             is_share = self._set_of(index).density_option == "fraction"
             updates[index] = min(density, 1.0) if is_share else round(density)
         changed: set[torch.Tensor] = set()

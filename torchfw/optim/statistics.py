@@ -18,12 +18,28 @@ from .portable.updates import FrankWolfe
 from .radius import norms, radii
 from .state import Scalars
 
+Gradient = Callable[[Tensor], Tensor | None]  # of a parameter, if it has one
 Slopes = Callable[[FlatParam], Tensor | None]  # a flat gradient for each tensor that has one
 Entries = dict[str, dict[str, Any]]  # by the tensors' names
 _AS_GIVEN = SGDOptions(0.0, 0.0, 0.0, 0.0, nesterov=False, maximize=False)
 _BLANK: dict[str, Any] = dict.fromkeys(("gap", "step_size", "radius", "norm_ratio")) | {
     "skipped": 0
 }
+
+
+def slopes(groups: list[dict[str, Any]], gradient: Gradient, decay_of: Any) -> Slopes:
+    """The gradients as a step would descend them, with what `decay_of` gives for a group."""
+    owner = {param: options for options in groups for param in options["params"]}
+
+    def slope(param: FlatParam) -> Tensor | None:
+        if (grad := gradient(param.param)) is None:
+            return None
+        flat, options = param.flat_like_weights(grad).to(param.dtype), owner[param.param]
+        flat = -flat if options.get("maximize") else flat
+        decay = decay_of and decay_of(options)
+        return flat.add(param.weights(), alpha=decay) if decay else flat
+
+    return slope
 
 
 def gaps(group: Group, slopes: Slopes, exact: bool) -> dict[FlatParam, float]:
@@ -92,7 +108,7 @@ def tensor_stats(group: Group, step_gaps: dict[FlatParam, float] | None) -> Entr
     return entries
 
 
-def group_stats(name: str, names: list[str], known: Entries, joint: bool) -> dict[str, Any]:
+def group_stats(name: str, names: list[str], known: Entries, joint: set[str]) -> dict[str, Any]:
     tensors = {name: known.get(name) or dict(_BLANK) for name in names}
 
     def over_tensors(key: str, combine: Any) -> Any:
@@ -100,9 +116,9 @@ def group_stats(name: str, names: list[str], known: Entries, joint: bool) -> dic
         return combine(values) if values else None
 
     return {
-        "name": name,
+        "name": str(name),
         "gap": over_tensors("gap", sum),
-        "step_size": over_tensors("step_size", max if joint else statistics.fmean),
+        "step_size": over_tensors("step_size", max if joint & {*names} else statistics.fmean),
         "radius": over_tensors("radius", lambda radii: radii[0] if len(set(radii)) == 1 else None),
         "norm_ratio": over_tensors("norm_ratio", max),
         "skipped": over_tensors("skipped", sum) or 0,

@@ -1,8 +1,8 @@
 """What `refit` keeps with no training, beside cutting by magnitude, and what it costs.
 
-    python experiments/refitting.py pretrained PHOTOS    under a linear head on the dense features
-    python experiments/refitting.py tuned RUN ...        fine-tuned runs, such as those of `photos`
-    python experiments/refitting.py cost NAME SIDE COUNT time and memory at 90% zeros; Linux only
+    pretrained PHOTOS [SCOPE]   under a linear head on the dense features; SCOPE is group or tensor
+    tuned RUN ...               fine-tuned runs, such as those of `photos`
+    cost NAME SIDE COUNT        time and memory at 90% zeros, on random images; Linux only
 
 The cut is scored with batch norm's old statistics and with new ones, and the better counts.
 """
@@ -48,8 +48,8 @@ class Features(nn.Module):
         return outputs if isinstance(outputs, Tensor) else outputs.pooler_output.flatten(1)
 
 
-def zeros(share: float) -> torchfw.KSupportBall:
-    return torchfw.KSupportBall(fraction=1 - share, scope="group")
+def zeros(share: float, scope: str = "group") -> torchfw.KSupportBall:
+    return torchfw.KSupportBall(fraction=1 - share, scope=scope)
 
 
 def layers(model: nn.Module) -> list[str]:
@@ -79,7 +79,7 @@ def cuts(model: nn.Module, ball, names: list[str], images: Batches) -> list[nn.M
     return [model, again]
 
 
-def pretrained(root: str) -> None:
+def pretrained(root: str, scope: str = "group") -> None:
     for name, side, share in (
         ("timm/resnet18.a1_in1k", 64, 0.85),
         ("facebook/dinov2-small", 70, 0.5),
@@ -95,8 +95,8 @@ def pretrained(root: str) -> None:
         ]
         head = max(heads, key=lambda head: head.score(*held_out))
         first, *rest = layers(model)
-        refitted = torchfw.refit(model, zeros(share), train[:4], [first]).model
-        rivals = model, refitted, *cuts(model, zeros(share), rest, train[:4])
+        refitted = torchfw.refit(model, zeros(share, scope), train[:4], [first]).model
+        rivals = model, refitted, *cuts(model, zeros(share, scope), rest, train[:4])
         dense, refit, *cut = (100 * head.score(*outputs(m, test)) for m in rivals)
         print(
             f"{name}, {share:.0%} zeros: dense {dense:.1f}, refit {refit:.1f}, cut {max(cut):.1f}"

@@ -62,7 +62,9 @@ def export_command(
         _require_same(model, exported := from_onnx(content), narrow)
         if rounded and data:
             content = quantised(content, (x for x, _ in _batches(data.train[:_CALIBRATION], model)))
-            exported = from_onnx(content)
+            unrounded, exported = exported, from_onnx(content)
+            slow, fast = latencies([unrounded, exported], model.example(1))
+            notes.append(f"Rounding makes the ONNX file {slow / fast:.1f} times as fast.")
     else:
         content = to_packed(model, narrow, rounded)
         exported = _from_packed(content, narrow, code)

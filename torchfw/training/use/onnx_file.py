@@ -22,7 +22,7 @@ from torchfw.training.use.sizes import dense_bytes
 
 VERSION = 1
 _OTHER = "a .safetensors file has no such limit"
-_QUANTISED = ["Conv", "Gemm", "MatMul", "Add", "Relu", "Clip", "MaxPool"]
+_CONVOLUTIONAL = ["Conv", "Add", "Relu", "Clip", "MaxPool"]
 
 
 def require_onnx() -> None:
@@ -84,7 +84,15 @@ def _captured(model: Classifier) -> torch.export.ExportedProgram:
 
 def quantised(content: bytes, batches: Iterator[Tensor]) -> bytes:
     """The graph in 8-bit integers, with each activation's range taken from these images."""
+    import onnx
     from onnxruntime import quantization
+
+    # A transformer's sums and attention hold outliers, beside which 8 bits would lose the rest.
+    is_transformer = any(
+        node.op_type == "LayerNormalization" for node in onnx.load_from_string(content).graph.node
+    )
+    products = ["Gemm", "MatMul"]
+    options = {"MatMulConstBOnly": True, "OpTypesToExcludeOutputQuantization": products}
 
     class Reader(quantization.CalibrationDataReader):
         def get_next(self) -> Any:
@@ -98,7 +106,8 @@ def quantised(content: bytes, batches: Iterator[Tensor]) -> bytes:
             before,
             after,
             Reader(),
-            op_types_to_quantize=_QUANTISED,
+            op_types_to_quantize=products + ([] if is_transformer else _CONVOLUTIONAL),
+            extra_options=options,
             per_channel=True,
             reduce_range=True,  # With all 8 bits, sums overflow on x86 CPUs that lack VNNI.
             activation_type=quantization.QuantType.QUInt8,

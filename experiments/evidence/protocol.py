@@ -39,6 +39,7 @@ class Row:
     start: dict[str, float] = field(default_factory=dict)  # The first trial's settings
     like: "Row | None" = None  # In place of `start`: the row whose best settings this one takes
     contest: str = ""  # The rows of one contest get equally many trials.
+    trials: int = 0  # The fewest that it gets, which matters when it is run without its rivals
     prune: float | None = None  # The share of weights to remove before the model is scored
     export: str | None = None  # The suffix of the file whose size is recorded
     rounded: bool = False  # Whether that file is scored with its weights rounded to 8 bits
@@ -140,7 +141,7 @@ def _next_points(scores: dict[Row, dict[Point, float]]) -> dict[Row, Point]:
         return wider
     most: dict[str, int] = defaultdict(int)
     for row, tried in scores.items():
-        most[row.contest] = max(most[row.contest], len(tried))
+        most[row.contest] = max(most[row.contest], len(tried), row.trials)
     return {r: search.refine(tried) for r, tried in scores.items() if len(tried) < most[r.contest]}
 
 

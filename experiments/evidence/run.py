@@ -15,7 +15,8 @@ import resnet
 import results
 import size
 import torch
-from protocol import Runs, carry_out
+from protocol import Row, Runs, carry_out
+from results import Record
 
 from torchfw.training.errors import Interrupted, UserError
 from torchfw.training.tables import to_markdown
@@ -24,10 +25,21 @@ HERE = Path(__file__).resolve().parent
 STUDIES = {"bound": bound, "size": size, "dense": dense, "resnet": resnet}
 
 
+def updated(path: Path, rows: list[Row], methods: list[str] | None, runs: Runs) -> list[Record]:
+    """The records of a study, with those of the `methods`, or all, made anew."""
+    if methods is None:
+        return carry_out(rows, runs)
+    records = [record for record in results.read(path) if record.method not in methods]
+    records += carry_out([row for row in rows if row.method in methods], runs)
+    order = [(row.method, row.variant) for row in rows]
+    return sorted(records, key=lambda record: order.index((record.method, record.variant)))
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("study", choices=STUDIES)
     parser.add_argument("--data", choices=("fashion", "cifar"), help="train on this one only")
+    parser.add_argument("--methods", nargs="+", help="train these only, and keep the others' runs")
     parser.add_argument("--recorded", action="store_true", help="train nothing; read the CSV files")
     parser.add_argument("--root", default="data", help="where the data is, or should go")
     parser.add_argument("--runs", type=Path, default=Path("runs/evidence"))
@@ -43,7 +55,8 @@ def main(argv: list[str] | None = None) -> None:
     for data, rows in study.ROWS.items():
         path = args.results / f"{args.study}_{data}.csv"
         if not args.recorded and args.data in (None, data):
-            results.write(carry_out(rows, Runs(args.runs, args.root, args.jobs)), path)
+            runs = Runs(args.runs, args.root, args.jobs)
+            results.write(updated(path, rows, args.methods, runs), path)
         if path.exists():
             found[data] = results.summarise(results.read(path))
     if not found:

@@ -30,6 +30,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "ℓ1 penalty": {"color": "0.7", "marker": "v", "linestyle": ":"},
 }
 OURS = ("sparse", "ternary", "binary", "2:4", "filters")
+VARIATIONS = ("sparse, soft", "ternary, Muon")  # in the table only
 Optimizer = Callable[..., dict[str, Any]]
 
 
@@ -48,7 +49,9 @@ def sizes(
     tuned = None
     for variant, (base, optimizer) in variants.items():
         decayed = partial(optimizer, weight_decay=DECAY)
-        row = Row(method, variant, base, decayed, {} if tuned else START, tuned, export=export)
+        row = Row(
+            method, variant, base, decayed, {} if tuned else START, tuned, trials=4, export=export
+        )
         tuned = tuned or row
         yield row
 
@@ -87,6 +90,16 @@ def rows(
     for share in zeros:  # The penalty's strength decides the size, so each size has its own.
         sgd, start = baseline("sgd", **START), {"l1_penalty": 0.0002}
         yield Row("ℓ1 penalty", f"{share:.0%} zeros", base, sgd, start, prune=share, export=PACKED)
+
+
+def variations(base: Task) -> Iterator[Row]:
+    """Other ways to train two of the forms, which leave the files as large as they were."""
+    joint = {"type": "k_support", "scope": "group", "fraction": 0.02, "soft": True}
+    soft = partial(vertex(vectors(base), **joint), weight_decay=DECAY, **START)
+    yield Row("sparse, soft", "98% zeros", base, soft, contest="not tuned")
+    ternary = vertex([*vectors(base), "conv1.*", "head.*"], type="k_sparse", fraction=0.1)
+    muon = partial(ternary, base="muon", lr=0.015, weight_decay=0.3)  # as dense Muon's winner
+    yield Row("ternary, Muon", "90% zeros", base, muon, contest="not tuned")
 
 
 def also_rounded(*rows: Row) -> list[Row]:
@@ -128,20 +141,27 @@ ROWS = {
         )
     ),
 }
+ROWS["cifar"] += variations(task(CIFAR_CNN, epochs=6))
 
 
 def label(method: str) -> str:
-    return f"torchfw, {method}" if method in OURS else method
+    return f"torchfw, {method}" if method in OURS + VARIATIONS else method
 
 
 def tables(results: dict[str, Results]) -> Iterator[Table]:
     for data, found in results.items():
         table = [[TITLES[data], "", "accuracy", "kB", "accuracy at 8 bits", "kB at 8 bits"]]
-        for method in STYLES:
+        for method in sorted(
+            [*STYLES, *VARIATIONS], key=lambda m: [*STYLES].index(m.split(",")[0])
+        ):
             for variant in sorted(variant for name, variant in found if name == method):
                 table.append([label(method), variant])
                 for result in (found[method, variant], found.get((ROUNDED + method, variant))):
-                    table[-1] += [str(result), f"{result.kilobytes:.0f}"] if result else ["", ""]
+                    table[-1] += (
+                        [str(result), f"{result.kilobytes:.0f}" * bool(result.kilobytes)]
+                        if result
+                        else ["", ""]
+                    )
         yield table
 
 

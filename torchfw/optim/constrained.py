@@ -146,7 +146,7 @@ class Constrained(FrankWolfeOptimizer):
 
     def _admit(self, group: dict[str, Any], index: int) -> None:
         """A late group joins the set as a schedule or a load has left it."""
-        heir = next((g for g in self.param_groups[:index] if g[INHERITS]), {})
+        heir: Any = next((g for g in self.param_groups[:index] if g[INHERITS]), {})
         present = {key: heir[key] for key in ("constraint", SCHEDULED, HOLDS_ZEROS) if key in heir}
         choices = self._choices | (present if "constraint" not in group else {})
         group.update(self._completed(group, index, choices))

@@ -3,7 +3,7 @@
     python experiments/photos.py TrashNet FOLDER --size 64 --seeds 0 1 2
 
 Each finished run adds a line to results/photos.csv, from which docs/tutorial.md has its table.
-With no arguments it prints that table. Run it on one thread (OMP_NUM_THREADS=1).
+With no arguments it prints that table. Run it on one thread (OMP_NUM_THREADS=1) of an idle machine.
 """
 
 import argparse

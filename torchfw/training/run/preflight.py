@@ -23,7 +23,6 @@ from torchfw.training.world import World, total_memory
 def check_settings(config: Config) -> None:
     """What the config shows by itself."""
     data, train = config.data, config.train
-    _check_side(data.image_size or 0)
     if data.name not in USERS_DATA or data.image_size:  # If not, the weights or images decide.
         _check_crop(data.crop, stored_side(data))
     if train.warmup_epochs > train.epochs:
@@ -63,12 +62,12 @@ def _check_crop(crop: int, side: int) -> None:
 def check_fit(config: Config, world: World, code: Code | None, data: Data) -> None:
     """What shows once the images are counted, before any of a folder's is decoded."""
     if config.data.name == CUSTOM:
-        _check_side(data.shape[1])
         _check_crop(config.data.crop, data.shape[1])
     batch = min(config.data.batch_size, len(data.train))
     share = batch // world.size
     if config.data.image_size:
         _check_memory(config, world, data, max(share, 1))
+    _check_side(data.shape[1])
     if share < 2 and live_batch_norms(_outline(config, data, code)):
         key = "data.batch_size"
         if batch < config.data.batch_size:

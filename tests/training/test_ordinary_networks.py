@@ -133,4 +133,5 @@ def test_a_trained_mnasnet_loads_and_prunes(cli):
 
 
 def test_an_image_size_that_could_not_be_loaded_is_refused(cli):
-    assert "4096 or less" in cli.error("train", "data.image_size=4097")
+    fits_in_memory = ["model.name=linear", "data.batch_size=2"]
+    assert "4096 or less" in cli.error("train", "data.image_size=4097", *fits_in_memory)

@@ -9,6 +9,7 @@ import torch
 from scipy.optimize import linprog
 
 import torchfw as fw
+from torchfw.constraints.ball import Ball
 
 R = 2.5
 SHAPE = (4, 3, 2)
@@ -161,6 +162,14 @@ CASES = {
     ),
 }
 SCOPED = [(name, scope) for name, case in CASES.items() for scope in case.scopes]
+RULES = ["tracking", "vertex"]
+EVERY_USE = [
+    (rule, name, scope)
+    for rule in RULES
+    for name, scope in SCOPED
+    if rule == "tracking" or isinstance(CASES[name].make(), Ball)
+    if not name.startswith("lp1")
+]
 PROJECTABLE = ["l1", "l2", "linf", "k_sparse", "simplex", "box"]
 
 

@@ -21,15 +21,13 @@ from helpers import (
     twins,
     z_of,
 )
-from sets import CASES, SCOPED, SHAPE, Diamond, excess
+from sets import CASES, EVERY_USE, RULES, SHAPE, Diamond, excess
 from torch import nn, optim
 from torch.distributed.checkpoint import state_dict as sharded
 
 import torchfw as fw
-from torchfw.constraints.ball import Ball
 
 pytestmark = pytest.mark.filterwarnings("ignore:weights outside")
-RULES = ["tracking", "vertex"]
 SPARSE = fw.KSupportBall(fraction=0.25, scope="group")
 
 
@@ -81,15 +79,6 @@ def test_tracking_in_a_box_is_adamw_with_projection(wrap):
     optimizer.param_groups[0]["constraint"] = fw.LinfBall(0.05)
     drive(optimizer, 5)
     assert params[0].abs().max().item() == pytest.approx(0.05)
-
-
-EVERY_USE = [
-    (rule, name, scope)
-    for rule in RULES
-    for name, scope in SCOPED
-    if rule == "tracking" or isinstance(CASES[name].make(), Ball)
-    if not name.startswith("lp1")
-]
 
 
 @pytest.mark.parametrize(("rule", "name", "scope"), EVERY_USE)

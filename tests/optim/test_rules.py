@@ -22,22 +22,13 @@ from helpers import (
     twins,
     z_of,
 )
-from sets import CASES, SCOPED, SHAPE, Diamond, R, best, excess, polytope
+from sets import CASES, EVERY_USE, RULES, SHAPE, Diamond, R, best, excess, polytope
 
 import torchfw as fw
-from torchfw.constraints.ball import Ball
 from torchfw.constraints.builtin import BuiltIn
 from torchfw.optim import feasibility
 
 pytestmark = pytest.mark.filterwarnings("ignore:weights outside")
-RULES = ["tracking", "vertex"]
-EVERY_USE = [
-    (rule, name, scope)
-    for rule in RULES
-    for name, scope in SCOPED
-    if rule == "tracking" or isinstance(CASES[name].make(), Ball)
-    if not name.startswith("lp1")
-]
 STRUCTURED = [fw.KSupportBall(fraction=0.25), fw.LinfBall(scale=0.5), fw.NMSparseBall()]
 
 

@@ -47,9 +47,10 @@ def plans(groups: list[dict[str, Any]], fused: bool | None) -> Iterator[Plan]:
             )
         options = _NO_SGD | {key: group.get(key) for key in (*CHOICES, SIZED_AS)}
         options |= {"fused": fused, "lr": float(any(map(has_rate, members or [group])))}
+        own = covered(group) if members else []
         if members and members[0] is group:
-            bound = [param for member in members for param in covered(member)]
+            bound = own + [param for member in members[1:] for param in covered(member)]
             yield Plan(index, options | {"params": bound}, members)
-        taken = set(covered(group) if members else ())
+        taken = set(own)
         if free := [p for p in group["params"] if p not in taken and has_entries(p)]:
             yield Plan(index, options | {"params": free, "constraint": None}, [])

@@ -129,13 +129,9 @@ def cut_to_form(group: Group, params: list[FlatParam]) -> None:
         theta, tensors = bucket.weights(), bucket.tensors
         begun = [param for param in params if param.state]
         z = recall(group, bucket, begun, theta).where(tensors.spread(bucket.among(begun)), theta)
-        moves, radius = (
-            tensors.spread(bucket.among(params)),
-            bucket.for_lines(bucket.scalars().radius),
-        )
-        region = bucket.region(
-            group.constraint, radius, theta, moves, len(params) < len(group.params)
-        )
+        moves, some_frozen = tensors.spread(bucket.among(params)), len(params) < len(group.params)
+        radius = bucket.for_lines(bucket.scalars().radius)
+        region = bucket.region(group.constraint, radius, theta, moves, some_frozen)
         cut = vertex_step(bucket.by_set(held(group, z, theta)), region, moves)[0].on(bucket)
         excess = tensors.sum(theta.sign().line_squares() - cut.sign().line_squares()).round()
         excess = excess.where(bucket.among(params), 0)

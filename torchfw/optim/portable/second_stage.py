@@ -32,10 +32,9 @@ def follow(
     if group.rule == "tracking":
         theta = trimmed(bucket, group.form, theta, radius, moves)
         step, lag = tracking_step(bucket.by_set(theta), bucket.by_set(z), region, moves)
-        new, alpha = (
-            step.theta.where(moves, theta) if some_frozen or wary else step.theta,
-            step.alpha,
-        )
+        new, alpha = step.theta, step.alpha
+        if some_frozen or wary:
+            new = new.where(moves, theta)
         excess = 1 - WINDUP_LIMIT * theta.peak() / nonzero(lag.on(bucket).peak())
         pull = excess.clamp(min=0).where(moves, 0)
     else:

@@ -131,6 +131,15 @@ def hub(tmp_path, monkeypatch):
     unplug()
 
 
+def test_an_export_does_not_tell_where_the_pretrained_folder_was_and_trains_on(cli):
+    MODELS["timm_resnet"](Path("models/mine"))
+    cli("train", *QUICK, "model.name=models/mine", "--out", "run")
+    cli("export", "run", "--out", "model.safetensors")
+    assert b"mine" not in Path("model.safetensors").read_bytes()
+    cli("train", *QUICK, "model={name: auto, weights: model.safetensors}", "--out", "next")
+    assert "already finished" in cli("train", "--out", "next", "--resume")
+
+
 @pytest.mark.parametrize("kind", MODELS)
 def test_a_model_computes_what_its_library_does_with_its_source_gone(cli, kind):
     theirs = MODELS[kind](Path("models/mine"))

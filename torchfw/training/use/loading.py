@@ -43,6 +43,9 @@ def to_packed(model: Classifier, narrow: bool = True, rounded: bool = False) -> 
     parameters = network.named_parameters(remove_duplicate=False)
     weights = [n for n, p in parameters if p.ndim > 1 and "weight" in n.rpartition(".")[2]]
     description = model.description.model_dump(exclude_none=True)
+    if os.path.isabs(description["model"].get("name", "")):
+        # The file holds the architecture, and the folder's path is nobody else's business.
+        description["model"]["name"] = "local/model"
     return packed_file.to_bytes(network.state_dict(), description, weights if rounded else ())
 
 

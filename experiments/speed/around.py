@@ -1,6 +1,6 @@
 """The time of a step of `Constrained`, as a multiple of the fused AdamW inside it.
 
-python experiments/speed/around.py    # The last row needs: pip install "torchao==0.18.*"
+python experiments/speed/around.py    # The last row needs the `experiments` extra.
 """
 
 import functools

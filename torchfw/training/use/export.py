@@ -61,7 +61,7 @@ def export_command(
         content = to_onnx(narrowed)
         _require_same(model, exported := from_onnx(content), narrow)
         if rounded and data:
-            content = quantised(content, (x for x, _ in _batches(data.train[:_CALIBRATION], model)))
+            content = calibrated(content, model, data)
             unrounded, exported = exported, from_onnx(content)
             slow, fast = latencies([unrounded, exported], model.example(1))
             notes.append(f"Rounding makes the ONNX file {slow / fast:.1f} times as fast.")
@@ -100,6 +100,11 @@ def export_command(
             "without --bits, the file keeps it",
             stacklevel=1,
         )
+
+
+def calibrated(content: bytes, model: Classifier, data: Data) -> bytes:
+    """The model's ONNX graph at 8 bits."""
+    return quantised(content, (x for x, _ in _batches(data.train[:_CALIBRATION], model)))
 
 
 def latencies(functions: Sequence[Function], images: Tensor) -> list[float]:

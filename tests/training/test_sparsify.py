@@ -125,6 +125,13 @@ VERTEX = [
 
 
 @pytest.mark.parametrize("base", ["adamw", "muon"])
+@pytest.mark.parametrize("rule", ["tracking", "vertex"])
+def test_another_base_has_a_gap_when_the_set_covers_biases(cli, tiny, base, rule):
+    cli("train", tiny, f"optimizer.base={base}", f"optimizer.step_rule={rule}", "--out", "run")
+    assert 0 < json.loads(Path("run/summary.json").read_text())["gap"] < math.inf
+
+
+@pytest.mark.parametrize("base", ["adamw", "muon"])
 def test_another_base_trains_to_exact_zeros_with_a_gap_and_resumes(cli, tiny, points, base):
     words = ["train", tiny, *VERTEX, f"optimizer.base={base}", "optimizer.lr=0.05"]
     words.append("optimizer.sparsify={until: 0.3, freeze_at: 0.4}")

@@ -19,6 +19,7 @@ class MuonAndAdamW(torch.optim.Muon):
     """
 
     def __init__(self, groups: list[dict[str, Any]], **defaults: Any) -> None:
+        defaults.setdefault("betas", (0.9, 0.999))  # AdamW's, which the gap reads too
         torch.optim.Optimizer.__init__(self, groups, defaults)  # Muon's would refuse kernels.
 
     @torch.no_grad()
@@ -28,7 +29,8 @@ class MuonAndAdamW(torch.optim.Muon):
             if matrices := [weight for weight in weights if weight.ndim > 1]:
                 self._step_matrices(matrices, group)
             if others := [weight for weight in weights if weight.ndim <= 1]:
-                adamw = torch.optim.AdamW(others, group["lr"], weight_decay=group["weight_decay"])
+                options = {key: group[key] for key in ("lr", "betas", "weight_decay")}
+                adamw = torch.optim.AdamW(others, **options)
                 adamw.state = self.state
                 adamw.step()
 

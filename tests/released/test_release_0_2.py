@@ -11,6 +11,8 @@ from released.write_0_2 import FORMS, RUNS, SETS, build, take_steps
 
 import torchfw as fw
 from torchfw.cli import main
+from torchfw.training.config.document import read_document
+from torchfw.training.studies.grid import plan
 
 STORED = Path(__file__).with_name("release_0_2")
 
@@ -88,3 +90,18 @@ def test_a_packed_file_gives_the_same_weights_and_logits(form):
     torch.testing.assert_close(dict(whole), dict(expected[form]["state"]), rtol=0, atol=0)
     logits = fw.load(f"{form}.safetensors")(expected["images"])
     torch.testing.assert_close(logits, expected[form]["logits"], rtol=1e-4, atol=1e-5)
+
+
+def test_a_sweep_looks_for_its_trials_in_the_folders_that_they_had():
+    Path("sweep.yaml").write_text("""
+optimizer: {name: sgd}
+sweep:
+  grid:
+    - optimizer.name: [sfw, muon, projected_sgd]
+    - model.name: cnn
+    - optimizer: {name: sfw, step_rule: vertex, sparsify: [{}]}
+      optimizer.constraint: [{type: k_support, fraction: 0.1}, nm_sparse]
+      optimizer.groups: [[{match: "*.bias", constraint: null}]]
+""")
+    digests = [trial.setting[-8:] for trial in plan(read_document("sweep.yaml"))[1]]
+    assert digests == ["ee7159b5", "cd2fd91d", "869861af", "63516a8b", "5712cb27", "f4b4840a"]

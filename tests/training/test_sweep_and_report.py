@@ -135,6 +135,13 @@ def test_the_command_line_pins_what_the_sweep_varies():
     assert (trial.config.optimizer.lr, trial.config.seed) == (0.5, 7)
 
 
+def test_the_command_line_pins_a_key_inside_a_block_that_the_sweep_varies():
+    grid = "sweep.grid={optimizer.constraint: [l2, {type: l1, scale: 9}]}"
+    planned = trials("optimizer.name=sfw", grid, "optimizer.constraint.scale=3", "seed=0")
+    sets = [trial.config.optimizer.constraint for trial in planned]
+    assert [(one["type"], one["scale"]) for one in sets] == [("l2", 3), ("l1", 3)]
+
+
 def test_the_grid_may_complete_a_set():
     grid = "sweep.grid={optimizer.constraint.fraction: [0.01, 0.1]}"
     planned = trials("optimizer.name=sfw", "optimizer.constraint=k_sparse", grid, "seed=0")

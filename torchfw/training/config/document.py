@@ -35,7 +35,7 @@ class Document:
 
     values: dict[str, Any] = field(default_factory=dict)
     places: dict[str, str] = field(default_factory=dict)
-    overridden: list[str] = field(default_factory=list)  # the keys given on the command line
+    overridden: dict[str, Any] = field(default_factory=dict)  # what the command line gave
 
     def error(self, key: str, problem: str) -> UserError:
         known = key
@@ -45,6 +45,12 @@ class Document:
         if any(k.startswith(f"{key}.") and p == _OVERRIDE for k, p in self.places.items()):
             place = place if place == _OVERRIDE else f"{place} with the {_OVERRIDE}'s changes"
         return UserError(": ".join(filter(None, (place, key, problem))))
+
+    def override(self, key: str, value: Any) -> None:
+        self.set(key, value, _OVERRIDE)
+        earlier = self.overridden.items()
+        self.overridden = {k: v for k, v in earlier if not f"{k}.".startswith(f"{key}.")}
+        self.overridden[key] = value
 
     def set(self, key: str, value: Any, place: str) -> None:
         """Replace the value at a dotted key, in which a number indexes a list."""
@@ -96,8 +102,7 @@ def read_document(config: str | Path, overrides: Iterable[str] = ()) -> Document
         is_yaml = text[0] in "[{'\"" or text.lower() == "null" or text == "~"
         reader = _Reader(f"{_OVERRIDE}: {key}")
         value = reader.read(text, key) if is_yaml else typed_if_option(key, text)
-        document.set(key, value, _OVERRIDE)
-        document.overridden.append(key)
+        document.override(key, value)
     return document
 
 

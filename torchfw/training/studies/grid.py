@@ -113,6 +113,9 @@ def _apply(document: Document, changes: dict[str, Any]) -> Config:
     # Outer keys first, so that a whole constraint does not undo a change to its scale.
     for key in sorted(changes, key=lambda key: key.count(".")):
         trial.set(key, changes[key], places.get(f"sweep.grid.{key}", places["sweep"]))
+    for key, value in document.overridden.items():
+        if any(key.startswith(f"{block}.") for block in changes):  # The grid has replaced it.
+            trial.override(key, value)
     with warnings.catch_warnings(action="ignore"):
         config = to_config(trial)
     if config.data.val_fraction == 0 and config.data.name not in USERS_DATA:
@@ -124,7 +127,8 @@ def _apply(document: Document, changes: dict[str, Any]) -> Config:
 
 def _folder_name(config: Config, base: Config) -> str:
     """Readable, safe on any file system, and the same however the rest of the grid changes."""
-    settings, usual = config.recipe(), base.recipe()
+    # Sweeps from before `optimizer.base` must find their folders, so its default is no change.
+    settings, usual = config.recipe(), {"optimizer.base": "sgd"} | base.recipe()
     changes = {key: value for key, value in settings.items() if value != usual.get(key)}
     words = [
         describe(value)

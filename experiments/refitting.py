@@ -1,7 +1,6 @@
 """What `refit` keeps with no training, beside cutting by magnitude, and what it costs.
 
     pretrained PHOTOS [SCOPE]   under a linear head on the dense features; SCOPE is group or tensor
-    tuned RUN ...               fine-tuned runs, such as those of `photos`
     cost NAME SIDE COUNT        time and memory at 90% zeros, on random images; Linux only
 
 The cut is scored with batch norm's old statistics and with new ones, and the better counts.
@@ -12,8 +11,6 @@ import sys
 import time
 import warnings
 from copy import deepcopy
-from pathlib import Path
-from statistics import fmean
 
 import torch
 from sklearn.linear_model import LogisticRegression
@@ -22,7 +19,7 @@ from torch import Tensor, nn
 import torchfw
 from torchfw.compress.calibration import recalibrate
 from torchfw.compress.weights import find_weights
-from torchfw.training.config.schema import DataConfig, load_config
+from torchfw.training.config.schema import DataConfig
 from torchfw.training.data.splits import Data, Split
 
 CPU = torch.device("cpu")
@@ -103,32 +100,6 @@ def pretrained(root: str, scope: str = "group") -> None:
         )
 
 
-def tuned(*runs: str) -> None:
-    forms = {
-        "90% zeros": zeros(0.9),
-        "ternary, 30% non-zero": torchfw.KSparsePolytope(fraction=0.3),
-        "half the inner filters": torchfw.GroupKSupportBall(fraction=0.5),
-    }
-    scores: dict[str, list[float]] = {}
-    for run in runs:
-        classifier = torchfw.load(run, narrow=False)
-        data, model = Data(load_config(Path(run, "config.yaml")).data, CPU), classifier.network
-        data.mean, data.std = 255 * classifier.mean, 255 * classifier.std
-        train, test = batches(data, data.train[:1024]), batches(data, data.test)
-        first, *inner, last = layers(model)
-        rivals = {"dense": [model]}
-        for title, ball in forms.items():
-            result = torchfw.refit(model, ball, train, [first, last])
-            names = [name for name in inner if name not in result.left_alone]
-            rivals[f"{title}, refit"] = [result.model]
-            rivals[f"{title}, cut"] = cuts(model, ball, names, train[: len(train) // 2])
-        for title, models in rivals.items():
-            pairs = (outputs(m, test) for m in models)
-            best = max(float((logits.argmax(1) == y).float().mean()) for logits, y in pairs)
-            scores.setdefault(title, []).append(round(100 * best, 1))
-            print(f"{title}: {fmean(scores[title]):.1f} {scores[title]}", flush=True)
-
-
 def cost(name: str, side: str, count: str) -> None:
     model, images = Features(name), torch.randn(int(count), 3, int(side), int(side))
     start = time.perf_counter(), time.process_time()
@@ -139,7 +110,7 @@ def cost(name: str, side: str, count: str) -> None:
 
 
 if __name__ == "__main__":
-    commands = {command.__name__: command for command in (pretrained, tuned, cost)}
+    commands = {command.__name__: command for command in (pretrained, cost)}
     if len(sys.argv) < 3 or sys.argv[1] not in commands:
         sys.exit(__doc__)
     warnings.filterwarnings("ignore", "refit left alone")

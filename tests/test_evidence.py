@@ -94,10 +94,17 @@ def test_the_manual_shows_what_the_command_prints(name, tmp_path, capsys):
     run.main([name, "--recorded", "--images", str(tmp_path)])
     manual = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
     tables = capsys.readouterr().out.strip().split("\n\n")
-    figures = sum(map(len, run.STUDIES[name].ROWS.values()))
+    figures = sum(not row.rounded for rows in run.STUDIES[name].ROWS.values() for row in rows)
     assert sum(table.count("±") for table in tables) >= figures
     assert all(table.count("±") > 2 and table in manual for table in tables)
     assert all(imread(image).std() > 0 for image in tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("data", run.size.ROWS)
+def test_rounding_costs_what_the_manual_says(data):
+    found = results.summarise(recorded("size", data))
+    pairs = [(r, found.get((run.size.ROUNDED + m, v))) for (m, v), r in found.items()]
+    assert 0 < max(abs(exact.mean - rounded.mean) for exact, rounded in pairs if rounded) < 0.2
 
 
 def test_a_study_without_results_says_so(tmp_path):

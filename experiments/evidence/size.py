@@ -150,18 +150,18 @@ def label(method: str) -> str:
 
 def tables(results: dict[str, Results]) -> Iterator[Table]:
     for data, found in results.items():
-        table = [[TITLES[data], "", "accuracy", "kB", "accuracy at 8 bits", "kB at 8 bits"]]
+        table = [[TITLES[data], "", "accuracy", "kB", "kB at 8 bits"]]
+        last = None
         for method in sorted(
             [*STYLES, *VARIATIONS], key=lambda m: [*STYLES].index(m.split(",")[0])
         ):
             for variant in sorted(variant for name, variant in found if name == method):
-                table.append([label(method), variant])
-                for result in (found[method, variant], found.get((ROUNDED + method, variant))):
-                    table[-1] += (
-                        [str(result), f"{result.kilobytes:.0f}" * bool(result.kilobytes)]
-                        if result
-                        else ["", ""]
-                    )
+                exact, rounded = found[method, variant], found.get((ROUNDED + method, variant))
+                sizes = (
+                    f"{r.kilobytes:.0f}" if r and r.kilobytes else "" for r in (exact, rounded)
+                )
+                table.append([label(method) * (method != last), variant, str(exact), *sizes])
+                last = method
         yield table
 
 

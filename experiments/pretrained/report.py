@@ -12,7 +12,6 @@ import methods as m
 import records
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
 from plan import PLANS, SEEDS
 from records import ONNX, PACKED, Record
 
@@ -89,7 +88,7 @@ def tables(everything: list[Record]) -> Iterator[str]:
                 yield to_markdown(table)
 
 
-def panel(axes: Axes, rows: Rows) -> None:
+def panel(axes: Axes, rows: Rows, corner: str) -> None:
     """Mean accuracy, with bars of one standard deviation over the seeds."""
     for method, (label, colour, marker) in STYLES.items():
         drawn = [key for key in rows if key[1] == method]
@@ -101,23 +100,20 @@ def panel(axes: Axes, rows: Rows) -> None:
                 linestyle="-" if points[1:] else "",
                 markersize=11 if method == m.LONGER else 6,
             )
-    axes.legend(frameon=False, fontsize="small", loc="lower right")
+    axes.legend(fontsize="small", loc=corner, framealpha=1)
+    axes.set_xlim(left=0)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
 
 
 def draw(everything: list[Record], tasks: list[str], path: Path) -> None:
     figure = Figure(figsize=(9.6, 3.5 * len(tasks)), layout="constrained")
-    grid = figure.subplots(len(tasks), 2, squeeze=False)
+    grid = figure.subplots(len(tasks), 2, squeeze=False, sharey="row")
     for task, (small, fast) in zip(tasks, grid, strict=True):
-        panel(small, chosen(everything, task, PACKED))
-        panel(fast, chosen(everything, task, ONNX))
-        small.set(xscale="log", xlabel="8-bit file, MB", ylabel="test accuracy, %")
-        low, high = small.get_xlim()
-        ticks = [tick for tick in (0.5, 1, 2, 5, 10, 20) if low < tick < high]
-        small.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-        small.xaxis.set_minor_locator(NullLocator())
-        fast.set(xlabel="8-bit ONNX file on one image, ms", xlim=(0, None))
+        panel(small, chosen(everything, task, PACKED), "lower right")
+        panel(fast, chosen(everything, task, ONNX), "upper left")
+        small.set(xlabel="8-bit file, MB", ylabel="test accuracy, %")
+        fast.set(xlabel="8-bit ONNX file on one image, ms")
         small.set_title(f"{task}: small", fontsize="medium")
         fast.set_title(f"{task}: fast", fontsize="medium")
     figure.savefig(path, dpi=100)
@@ -125,7 +121,7 @@ def draw(everything: list[Record], tasks: list[str], path: Path) -> None:
 
 def main(images: Path = IMAGES) -> None:
     everything, (first, *others) = records.read(), PLANS
-    print(*tables(everything), sep="\n\n")
+    print(*tables(everything), sep="\n")
     draw(everything, [first], images / "photos.png")
     if others:
         draw(everything, others, images / "pretrained.png")

@@ -1,7 +1,6 @@
-"""The tutorial's own commands, with a tiny network in ResNet-18's place, and its table."""
+"""The tutorial's own commands, with a tiny network in ResNet-18's place."""
 
 import re
-import runpy
 import shlex
 from pathlib import Path
 
@@ -39,7 +38,3 @@ def test_the_tutorial_ends_in_a_small_file_that_predicts(cli):
     assert "Refitted" in fast
     assert Path("model.safetensors").stat().st_size < Path("fast.onnx").stat().st_size / 3
     assert [line.split("\t")[1] for line in predictions.splitlines()] == list(COLOURS)
-
-
-def test_the_table_is_the_recorded_results():
-    assert runpy.run_path(str(ROOT / "experiments" / "photos.py"))["table"]() in PAGE

@@ -1,4 +1,10 @@
-"""A state dict with its structure packed, and a description beside it, as one safetensors file."""
+"""A state dict with its structure packed, and a description beside it, as one safetensors file.
+
+A tensor is stored as `NAME`, or else as `NAME:PART` for each part that packing.py makes of it.
+The metadata's `torchfw` entry is JSON: the `version` (2 if a tensor has `steps`, `rows` or
+`columns`, else 1), the packed tensors' `shapes`, and a `description` of the network, classes and
+preprocessing. `sha256` covers that and the tensors.
+"""
 
 import hashlib
 import json

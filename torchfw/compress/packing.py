@@ -1,6 +1,19 @@
 """A tensor as a few smaller ones that give it back bit for bit, or rounded to 8 bits.
 
--0.0 may come back as 0.0. docs/compression.md has the format.
+-0.0 may come back as 0.0. A row is one index of the first dimension. The forms and their parts:
+
+- With zeros: `mask`, a bit set for each non-zero; `values`, those entries.
+- Ternary or binary: `mask`, if needed; `signs`, a bit set for each negative non-zero; `scales`,
+  one magnitude or one a row.
+- Low rank: `left`, `right`; `errors`, each weight's bit pattern minus their product's.
+- 8 bits: `steps`, one a row, times `levels` (int8, with `mask` if needed) or times an int8 `left`
+  and `right`.
+- With zero rows or columns: `rows`, `columns`, a bit set for each that remains; and the rest in
+  any form above.
+
+Bits are packed highest first. They, the levels and the errors are compressed with zlib. A product
+is summed in float64, in order, and rounded to float32. Its int32 errors are zigzag-coded in four
+planes from the lowest byte, and take about 3 bits a weight.
 """
 
 import math

@@ -5,7 +5,9 @@ momentum and the weights. So the kernel can decline a tensor after a look at it,
 anything unusual (NaN, extreme magnitudes, a joint set with a tensor at rest), which the portable
 path then handles. Numba is imported at the first step that needs it.
 
-job.py describes a group to the kernel, and kernel.py is the order of work.
+job.py describes a group to the kernel, and kernel.py is the order of work. A job is one launch,
+for a whole step or one stage. A block is the tensors that share an α. It is cut into parts, which
+threads (workers) sum separately, a tile at a time.
 """
 
 import functools

@@ -87,15 +87,18 @@ def run(task: Task, method: Method, rate: float, seed: int) -> list[Record]:
     scores = start.hexdigest()[:8], round(100 * accuracy, 2), round(loss, 4)
     classifier = Classifier(Description.of_run(config.settings(), data.description()), model)
     records = []
-    for kind in (
-        (PACKED, ONNX) if method.form == DENSE else (ONNX if method.form in FAST else PACKED,)
-    ):
+    for kind in _files(method.form):
         path = task.file(method.form, method.name, rate, seed, kind)
-        test = round(
-            100 * accuracy_on(data, "test", _export(classifier, data, path), classifier), 2
-        )
+        exported = _export(classifier, data, path)
+        test = round(100 * accuracy_on(data, "test", exported, classifier), 2)
         records.append(Record(*row, kind, *scores, test, path.stat().st_size, round(seconds)))
     return records
+
+
+def _files(form: str) -> list[str]:
+    if form == DENSE:
+        return [PACKED, ONNX]
+    return [ONNX] if form in FAST else [PACKED]
 
 
 def _refit(trainer: Trainer, kept: Path) -> float:

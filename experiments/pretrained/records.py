@@ -7,6 +7,9 @@ from pathlib import Path
 from filelock import FileLock
 from pydantic import TypeAdapter
 
+from torchfw.training.storage.disk import write_file
+from torchfw.training.tables import to_csv
+
 RESULTS = Path(__file__).resolve().parent / "results.csv"
 PACKED, ONNX = "safetensors", "onnx"
 
@@ -37,11 +40,8 @@ def read() -> list[Record]:
 
 
 def write(records: list[Record]) -> None:
-    partial = RESULTS.with_suffix(".partial")
-    with partial.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerows([[field.name for field in fields(Record)], *sorted(map(astuple, records))])
-    partial.replace(RESULTS)
+    table = [[field.name for field in fields(Record)], *sorted(map(astuple, records))]
+    write_file(RESULTS, to_csv(table).replace("\r\n", "\n").encode())
 
 
 def add(records: list[Record], runs: Path) -> None:

@@ -95,8 +95,13 @@ def panel(axes: Axes, rows: Rows, corner: str) -> None:
         points = [rows[key] for key in drawn if method != m.BOTH or key[0] == m.TERNARY]
         if scores := [[run.test for run in runs] for runs in points]:
             axes.errorbar(
-                *([*map(cost, points)], [*map(fmean, scores)], [*map(stdev, scores)]),
-                **{"label": label, "color": colour, "marker": marker, "elinewidth": 0.8},
+                [cost(runs) for runs in points],
+                [fmean(seeds) for seeds in scores],
+                [stdev(seeds) for seeds in scores],
+                label=label,
+                color=colour,
+                marker=marker,
+                elinewidth=0.8,
                 linestyle="-" if points[1:] else "",
                 markersize=11 if method == m.LONGER else 6,
             )

@@ -51,7 +51,7 @@ def test_training_goes_on_from_the_refitted_weights_without_a_jump(cli, monkeypa
 
     monkeypatch.setattr(Trainer, "_step", watched)
     out = cli("train", *SMALL, change, "optimizer.lr=1e-7", "--out", "run")
-    assert "Refitted on 96 training images" in out
+    assert "Refitting on 96 training images...\nRefitted in " in out
     assert not cli.err
     for name, last in kernels("run").items():
         first, dense = before[0][name], weights("dense")[name]
@@ -66,7 +66,7 @@ def test_a_resumed_run_does_not_refit_again_or_need_its_start(cli, monkeypatch, 
         patch.setattr(Trainer, "stopping", True)
         cli("train", *SMALL, "--out", "broken", status=143)
     Path("dense").rename("gone")
-    assert "Refitted" not in cli("train", *SMALL, "--out", "broken", "--resume")
+    assert "Refit" not in cli("train", *SMALL, "--out", "broken", "--resume")
     assert_same_run(Path("whole"), Path("broken"))
     assert "model.refit was true" in cli.error(
         "train", *SMALL, "model.refit=false", "--out", "broken", "--resume"

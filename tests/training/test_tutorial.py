@@ -38,3 +38,7 @@ def test_the_tutorial_ends_in_a_small_file_that_predicts(cli):
     assert "Refitted" in fast
     assert Path("model.safetensors").stat().st_size < Path("fast.onnx").stat().st_size / 3
     assert [line.split("\t")[1] for line in predictions.splitlines()] == list(COLOURS)
+
+
+def test_a_forgotten_folder_is_asked_for(cli):
+    assert "name yours with data.root=FOLDER" in cli.error("train", "photos")

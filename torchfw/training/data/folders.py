@@ -89,7 +89,7 @@ def scan(
 ) -> tuple[list[str], dict[str, tuple[ImageFiles, Tensor]]]:
     """The class names, and the files and labels of each split. No image is opened."""
     if not root.is_dir():
-        raise UserError(f"data.root: {root} is not a folder")
+        raise UserError(f"data.root: {root} is not a folder; name yours with data.root=FOLDER")
     splits = _split_folders(root)
     found = {}
     skipped: files.Skipped = Counter() if root in splits.values() else _loose_files(root)

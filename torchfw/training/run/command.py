@@ -63,7 +63,7 @@ def train(
     # Trials that join a sweep of release 0.1.0 may do whatever its others did.
     preflight = not (begun or (in_sweep and config.data.legacy))
     # First, so that a faulty setup leaves no folder.
-    trainer, notes = _set_up(config, world, begun, preflight, code)
+    trainer, notes = set_up(config, world, begun, preflight, code)
     sets = [] if begun else sets_to_refit(trainer.config, trainer.model)
     console = Console(trainer)
     folder = out if isinstance(out, Path) else world.on_first(out)
@@ -87,8 +87,12 @@ def train(
         console.closing(folder, summary)
 
 
-def _set_up(
-    config: Config, world: World, begun: Path | None, preflight: bool, code: Code | None
+def set_up(
+    config: Config,
+    world: World,
+    begun: Path | None = None,
+    preflight: bool = False,
+    code: Code | None = None,
 ) -> tuple[Trainer, list[str]]:
     """A trainer, and what to say of `model.weights`. A run that has `begun` does not read them."""
     source = None
@@ -103,11 +107,11 @@ def _set_up(
 
 def _refit(trainer: Trainer, sets: Sets, console: Console) -> None:
     model, data, world = trainer.model, trainer.data, trainer.world
+    console.say(f"Refitting on {min(IMAGES, len(data.train)):,} training images...")
     before = evaluate(model, data, data.val, world) if len(data.val) else None
     started = time.perf_counter()
     refit_in_place(model, sets, data, world)
-    seconds = time.perf_counter() - started
-    line = f"Refitted on {min(IMAGES, len(data.train)):,} training images in {seconds:.1f} s"
+    line = f"Refitted in {time.perf_counter() - started:.1f} s"
     if before:
         after = evaluate(model, data, data.val, world)
         line += f"; validation accuracy went from {before[1]:.2%} to {after[1]:.2%}"

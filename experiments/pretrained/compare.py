@@ -20,7 +20,7 @@ import torch
 from filelock import FileLock
 from fine_tune import Task, run
 from methods import FORMS, REFIT, START, Method
-from plan import PLANS, SEEDS, Plan
+from plan import PLANS, SEEDS
 from records import ONNX, Record
 from torch import Tensor
 
@@ -44,32 +44,32 @@ def trial(task: Task, method: Method, rate: float, seed: int) -> Record:
     return found[0]
 
 
-def tuned(task: Task, plan: Plan, method: Method) -> float:
+def tuned(task: Task, method: Method) -> float:
     """The best of three rates on validation data. The third lies past the better of two."""
     if method.name in (START, REFIT):
         return 0.0
-    if plan.rates_from:
-        if not (trials := recorded(plan.rates_from, method, SEEDS[0])):
-            raise SystemExit(f"run {plan.rates_from!r} first: this task takes its rates")
+    if isinstance(first := task.plan.rate, str):
+        trials = recorded(first, method, SEEDS[0])
+        if len({record.rate for record in trials}) < 3:
+            raise ValueError(f"run {first!r} first: {method.name} takes its rate from there")
         return records.best(trials).rate
     with FileLock(task.runs / f"{method.form}, {method.name}.lock"):
-        trials = [trial(task, method, plan.rate * factor, SEEDS[0]) for factor in (1, STRIDE)]
-        third = plan.rate * (STRIDE**2 if records.best(trials) is trials[1] else 1 / STRIDE)
+        trials = [trial(task, method, first * factor, SEEDS[0]) for factor in (1, STRIDE)]
+        third = first * (STRIDE**2 if records.best(trials) is trials[1] else 1 / STRIDE)
         return records.best([*trials, trial(task, method, third, SEEDS[0])]).rate
 
 
-def work(task: Task, plan: Plan, job: tuple[Method, int]) -> None:
+def work(task: Task, job: tuple[Method, int]) -> None:
     torch.set_num_threads(1)
     method, seed = job
-    trial(task, method, tuned(task, plan, method), seed)
+    trial(task, method, tuned(task, method), seed)
 
 
 def time_files(task: Task) -> None:
     """All of a seed's files take turns, on one thread."""
     torch.set_num_threads(1)
-    everything = records.read()
     for seed in SEEDS:
-        rows = [r for r in everything if (r.task, r.seed, r.file) == (task.name, seed, ONNX)]
+        rows = [r for r in records.read() if (r.task, r.seed, r.file) == (task.name, seed, ONNX)]
         if all(row.milliseconds for row in rows):
             continue
         files = [task.file(r.form, r.method, r.rate, seed, ONNX).read_bytes() for r in rows]
@@ -77,7 +77,7 @@ def time_files(task: Task) -> None:
         rounds = [latencies(functions, torch.empty(0)) for _ in range(9)]
         for row, seconds in zip(rows, zip(*rounds, strict=True), strict=True):
             row.milliseconds = round(1000 * median(seconds), 3)
-    records.write(everything)
+        records.add(rows, task.runs.parent)
 
 
 def _on_its_own_image(file: bytes) -> Callable[[Tensor], Tensor]:
@@ -95,15 +95,14 @@ def main() -> None:
     parser.add_argument("--runs", type=Path, default=Path("runs/pretrained"))
     parser.add_argument("--workers", type=int, default=2, help="each takes one core")
     args = parser.parse_args()
-    plan = PLANS[args.task]
-    task = Task(args.task, plan.network, plan.side, args.root, args.runs / args.task)
+    task = Task(args.task, PLANS[args.task], args.root, args.runs / args.task)
     task.runs.mkdir(parents=True, exist_ok=True)
     jobs = []
     for form in args.forms:  # One form's first seed is tuned before its others need the rate.
-        rivals = [method for method in plan.methods() if method.form == form]
+        rivals = [method for method in task.plan.methods() if method.form == form]
         jobs += [*product(rivals, SEEDS[:1]), *product(rivals, SEEDS[1:])]
     with get_context("spawn").Pool(args.workers) as pool:
-        for _ in pool.imap_unordered(partial(work, task, plan), jobs):
+        for _ in pool.imap_unordered(partial(work, task), jobs):
             pass
     time_files(task)
 

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import torch
 from filelock import FileLock
-from methods import DENSE, FAST, Method, require_form
+from methods import DENSE, HALF, Method, require_form
+from plan import Plan
 from records import ONNX, PACKED, Record
 from torch import Tensor
 
@@ -17,10 +18,8 @@ from torchfw.compress import packed_file
 from torchfw.training.config.schema import load_config
 from torchfw.training.data.splits import Data
 from torchfw.training.finetune.refit import refit_in_place, sets_to_refit
-from torchfw.training.finetune.source import read_source
-from torchfw.training.finetune.start import completed, start_from
 from torchfw.training.models.description import Description
-from torchfw.training.run.command import train
+from torchfw.training.run.command import set_up, train
 from torchfw.training.run.measure import evaluate
 from torchfw.training.run.trainer import Trainer
 from torchfw.training.storage import disk
@@ -35,11 +34,10 @@ WORLD = World(torch.device("cpu"))
 
 @dataclass
 class Task:
-    """A network and a folder of images. `runs` keeps what several of its runs share."""
+    """A plan and a folder of images. `runs` keeps what several of its runs share."""
 
     name: str
-    network: str
-    side: int
+    plan: Plan
     root: Path
     runs: Path
 
@@ -51,7 +49,7 @@ class Task:
         out = self.runs / f"dense-{seed}"
         with FileLock(out.with_suffix(".lock")):
             if not (out / disk.SUMMARY).exists():
-                words = [f"model.name={self.network}", f"data.image_size={self.side}"]
+                words = [f"model.name={self.plan.network}", f"data.image_size={self.plan.side}"]
                 config = load_config("photos", [*words, f"data.root={self.root}", f"seed={seed}"])
                 train(config, WORLD, out, resume=True)
         return out
@@ -62,11 +60,8 @@ def run(task: Task, method: Method, rate: float, seed: int) -> list[Record]:
     name, *words = method.words
     dense = task.dense(seed)
     words += [f"model.weights={dense}", f"data.root={task.root}", f"seed={seed}"]
-    config = load_config(name, [*words, f"optimizer.lr={rate or 'auto'}"])
-    source = read_source(config.model, WORLD)
-    trainer = Trainer(config := completed(config, source), WORLD)
-    model, data = trainer.model, trainer.data
-    start_from(source, config, model, data)
+    trainer, _ = set_up(load_config(name, [*words, f"optimizer.lr={rate or 'auto'}"]), WORLD)
+    config, model, data = trainer.config, trainer.model, trainer.data
     start = hashlib.sha256(b"".join(w.detach().numpy().tobytes() for w in trainer.weights))
 
     refitted = task.runs / f"{method.form}, refitted, {seed}.pt"
@@ -98,7 +93,7 @@ def run(task: Task, method: Method, rate: float, seed: int) -> list[Record]:
 def _files(form: str) -> list[str]:
     if form == DENSE:
         return [PACKED, ONNX]
-    return [ONNX] if form in FAST else [PACKED]
+    return [ONNX] if form == HALF else [PACKED]
 
 
 def _refit(trainer: Trainer, kept: Path) -> float:

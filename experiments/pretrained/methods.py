@@ -17,10 +17,9 @@ DENSE, START, LONGER = "dense", "the start", "AdamW"
 REFIT, HELD, RULE, BOTH = "refit, no training", "refit, zeros held", "rule alone", "refit and rule"
 GRADUAL, TORCHAO, PARQ = "gradual pruning", "torchao", "torchao's PARQ"
 CUT, CUT_ALL, SMALLER = "Torch-Pruning", "Torch-Pruning, all layers", "smaller images"
-TERNARY = "ternary"
+TERNARY, HALF = "ternary", "half the filters"
 SPARSE = {"90% zeros": 0.1, "98% zeros": 0.02}  # the share of weights that stay
-FAST = {"half the filters": (0.5, 48), "a quarter of them": (0.25, 32)}  # and a rival image size
-FORMS = [DENSE, *SPARSE, TERNARY, *FAST]
+FORMS = (DENSE, *SPARSE, TERNARY, HALF)
 
 ADAMW = ("photos", "model.name=auto", "data.image_size=null", "optimizer.groups=[]")
 
@@ -35,6 +34,11 @@ class Method:
     prepare: Callable[[Trainer], None] | None = None
 
 
+def recipe(form: str) -> str:
+    """torchfw's method for a form, fixed before the comparison: refit, and then train."""
+    return BOTH if form == TERNARY else HELD
+
+
 def methods() -> Iterator[Method]:
     yield Method(DENSE, START, ADAMW)
     yield Method(DENSE, LONGER, ADAMW)
@@ -46,12 +50,11 @@ def methods() -> Iterator[Method]:
     ternary = "optimizer.constraint={type: k_sparse, fraction: 0.5, scope: row}"
     yield from (one for one in _ours(TERNARY, "photos_small", ternary) if one.name != HELD)
     yield Method(TERNARY, PARQ, ADAMW, _parq)
-    for form, (kept, side) in FAST.items():
-        yield from _ours(form, "photos_fast", f"optimizer.constraint.fraction={kept}")
-        yield Method(form, CUT, ADAMW, partial(_torch_pruning, 1 - kept, False))
-        # Narrower inputs and outputs both save work, so this saves about as much as the others.
-        yield Method(form, CUT_ALL, ADAMW, partial(_torch_pruning, 1 - kept**0.5, True))
-        yield Method(form, SMALLER, (*ADAMW, f"data.image_size={side}"))
+    yield from _ours(HALF, "photos_fast")
+    yield Method(HALF, CUT, ADAMW, partial(_torch_pruning, 0.5, False))
+    # Narrower inputs and outputs both save work, so this saves about as much as the others.
+    yield Method(HALF, CUT_ALL, ADAMW, partial(_torch_pruning, 1 - 0.5**0.5, True))
+    yield Method(HALF, SMALLER, (*ADAMW, "data.image_size=48"))
 
 
 def _ours(form: str, *words: str) -> Iterator[Method]:

@@ -1,36 +1,43 @@
 """Which methods run on which network and data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
-from methods import BOTH, RULE, Method, methods
+from methods import BOTH, DENSE, FORMS, HALF, LONGER, RULE, SPARSE, TERNARY, Method, methods, recipe
 
 SEEDS = (0, 1, 2)
-RESNET = "timm/resnet18.a1_in1k"
+RESNET, TRASHNET = "timm/resnet18.a1_in1k", "ResNet-18, TrashNet"
 
 
 @dataclass
 class Plan:
     network: str
     side: int
-    rate: float  # The first to try
-    cut: tuple[tuple[str, str], ...] = ()  # Forms and methods that are not run
-    rates_from: str | None = None
+    rate: float | str  # The first to try, or the task whose best rates this one takes
+    forms: Sequence[str] = FORMS
+    cut: Sequence[tuple[str, str]] = ()  # Forms and methods that are not run
 
     def methods(self) -> list[Method]:
-        return [method for method in methods() if (method.form, method.name) not in self.cut]
+        return [m for m in methods() if m.form in self.forms and (m.form, m.name) not in self.cut]
 
+
+# The runs that only show what the vertex rule adds
+ABLATION = [(form, name) for form in FORMS for name in (RULE, BOTH) if name != recipe(form)]
 
 PLANS = {
-    "ResNet-18, TrashNet": Plan(
+    TRASHNET: Plan(
         RESNET,
         64,
         0.002,
-        (
-            ("90% zeros", RULE),
-            ("90% zeros", BOTH),
-            ("half the filters", BOTH),
-            ("a quarter of them", RULE),
-            ("a quarter of them", BOTH),
-        ),
+        [DENSE, "90% zeros", TERNARY, HALF],
+        [*product(SPARSE, (RULE, BOTH)), (HALF, BOTH)],
+    ),
+    "ResNet-18, CIFAR-10": Plan(
+        RESNET, 64, TRASHNET, [DENSE, "90% zeros", TERNARY, HALF], ABLATION
+    ),
+    # Its patches are 14 pixels wide, and rates near ResNet's erase what it knows.
+    "DINOv2-small, CIFAR-10": Plan(
+        "facebook/dinov2-small", 56, 0.00004, [DENSE, "90% zeros"], [*ABLATION, (DENSE, LONGER)]
     ),
 }

@@ -39,14 +39,12 @@ def read() -> list[Record]:
     return TypeAdapter(list[Record]).validate_python(rows)
 
 
-def write(records: list[Record]) -> None:
-    table = [[field.name for field in fields(Record)], *sorted(map(astuple, records))]
-    write_file(RESULTS, to_csv(table).replace("\r\n", "\n").encode())
-
-
 def add(records: list[Record], runs: Path) -> None:
+    """A record replaces an earlier one of the same run and file."""
     with FileLock(runs / "results.lock"):
-        write(read() + records)
+        lines = {(r.task, r.form, r.method, r.rate, r.seed, r.file): r for r in read() + records}
+        table = [[field.name for field in fields(Record)], *sorted(map(astuple, lines.values()))]
+        write_file(RESULTS, to_csv(table).replace("\r\n", "\n").encode())
 
 
 def best(trials: list[Record]) -> Record:

@@ -5,6 +5,7 @@ python experiments/pretrained/report.py
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from statistics import fmean, stdev
 
@@ -12,7 +13,7 @@ import methods as m
 import records
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from plan import PLANS, SEEDS
+from plan import PLANS, SEEDS, TRASHNET
 from records import ONNX, PACKED, Record
 
 from torchfw.training.tables import to_markdown
@@ -31,6 +32,7 @@ STYLES = {
     m.CUT_ALL: ("Torch-Pruning, all layers", "tab:pink", "v"),
     m.SMALLER: ("smaller images", "dimgrey", "^"),
 }
+PANELS = {PACKED: ("small", "8-bit file, MB"), ONNX: ("fast", "8-bit ONNX file on one image, ms")}
 
 
 def chosen(everything: list[Record], task: str, file: str) -> Rows:
@@ -47,11 +49,6 @@ def chosen(everything: list[Record], task: str, file: str) -> Rows:
     return rows
 
 
-def recipe(form: str) -> str:
-    """torchfw's method for a form, fixed before the comparison: refit, and then train."""
-    return m.BOTH if form == m.TERNARY else m.HELD
-
-
 def difference(runs: list[Record], others: list[Record]) -> str:
     """The mean over the seeds, and its standard error."""
     if [run.start for run in runs] != [other.start for other in others]:
@@ -65,39 +62,57 @@ def cost(runs: list[Record]) -> float:
     return fmean(run.milliseconds if run.file == ONNX else run.bytes / 1e6 for run in runs)
 
 
-def tables(everything: list[Record]) -> Iterator[str]:
-    for task in PLANS:
-        for file, unit in ((PACKED, "MB"), (ONNX, "ms")):
-            table, last = [[task, "", "rate", "accuracy", "difference", unit, "minutes"]], None
-            for (form, method), runs in (rows := chosen(everything, task, file)).items():
-                is_ours = method == recipe(form)
-                ours = None if is_ours else rows.get((form, recipe(form)))
-                table.append(
-                    [
-                        form * (form != last),
-                        f"torchfw: {method}" if is_ours else method,
-                        f"{runs[0].rate:g}" * bool(runs[0].rate),
-                        f"{fmean(run.test for run in runs):.1f}",
-                        difference(runs, ours) if ours else "",
-                        f"{cost(runs):.2f}",
-                        f"{fmean(run.seconds for run in runs) / 60:.1f}" * (method != m.START),
-                    ]
-                )
-                last = form
-            if last != m.DENSE:
-                yield to_markdown(table)
+def comparisons(everything: list[Record]) -> Iterator[tuple[str, str, Rows]]:
+    """Each task and kind of file that has more to show than the dense network."""
+    for task, file in product(PLANS, (PACKED, ONNX)):
+        rows = chosen(everything, task, file)
+        if any(form != m.DENSE for form, _ in rows):
+            yield task, file, rows
 
 
-def panel(axes: Axes, rows: Rows, corner: str) -> None:
+def scores(rows: Rows, form: str, method: str) -> list[str]:
+    """A method's accuracy and its difference from torchfw's, or blanks if it was not run."""
+    runs, ours = rows.get((form, method)), rows.get((form, m.recipe(form)))
+    if not runs:
+        return ["", ""]
+    gap = difference(runs, ours) if ours and ours is not runs else ""
+    return [f"{fmean(run.test for run in runs):.1f}", gap]
+
+
+def table(everything: list[Record], task: str, file: str) -> str:
+    """With columns for each task that takes this one's rates, and so has the same rows."""
+    tasks = [name for name, plan in PLANS.items() if task in (name, plan.rate)]
+    results = [chosen(everything, name, file) for name in tasks]
+    titles = [title for name in tasks for title in (name.partition(", ")[2], "difference")]
+    unit, last = "ms" if file == ONNX else "MB", None
+    lines = [[task.partition(", ")[0], "", "rate", unit, "minutes", *titles]]
+    for (form, method), runs in results[0].items():
+        lines.append(
+            [
+                form * (form != last),
+                f"torchfw: {method}" if method == m.recipe(form) else method,
+                f"{runs[0].rate:g}" * bool(runs[0].rate),
+                f"{cost(runs):.2f}",
+                f"{fmean(run.seconds for run in runs) / 60:.1f}" * (method != m.START),
+                *(cell for rows in results for cell in scores(rows, form, method)),
+            ]
+        )
+        last = form
+    return to_markdown(lines)
+
+
+def panel(axes: Axes, rows: Rows) -> None:
     """Mean accuracy, with bars of one standard deviation over the seeds."""
     for method, (label, colour, marker) in STYLES.items():
         drawn = [key for key in rows if key[1] == method]
+        if method == m.LONGER:
+            drawn = drawn or [(m.DENSE, m.START)]
         points = [rows[key] for key in drawn if method != m.BOTH or key[0] == m.TERNARY]
-        if scores := [[run.test for run in runs] for runs in points]:
+        if accuracies := [[run.test for run in runs] for runs in points]:
             axes.errorbar(
                 [cost(runs) for runs in points],
-                [fmean(seeds) for seeds in scores],
-                [stdev(seeds) for seeds in scores],
+                [fmean(seeds) for seeds in accuracies],
+                [stdev(seeds) for seeds in accuracies],
                 label=label,
                 color=colour,
                 marker=marker,
@@ -105,31 +120,30 @@ def panel(axes: Axes, rows: Rows, corner: str) -> None:
                 linestyle="-" if points[1:] else "",
                 markersize=11 if method == m.LONGER else 6,
             )
-    axes.legend(fontsize="small", loc=corner, framealpha=1)
+    axes.legend(fontsize="small", loc="lower right", framealpha=1)
     axes.set_xlim(left=0)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def draw(everything: list[Record], tasks: list[str], path: Path) -> None:
-    figure = Figure(figsize=(9.6, 3.5 * len(tasks)), layout="constrained")
-    grid = figure.subplots(len(tasks), 2, squeeze=False, sharey="row")
-    for task, (small, fast) in zip(tasks, grid, strict=True):
-        panel(small, chosen(everything, task, PACKED), "lower right")
-        panel(fast, chosen(everything, task, ONNX), "upper left")
-        small.set(xlabel="8-bit file, MB", ylabel="test accuracy, %")
-        fast.set(xlabel="8-bit ONNX file on one image, ms")
-        small.set_title(f"{task}: small", fontsize="medium")
-        fast.set_title(f"{task}: fast", fontsize="medium")
+def draw(found: list[tuple[str, str, Rows]], path: Path) -> None:
+    figure = Figure(figsize=(4.8 * len(found), 3.5), layout="constrained")
+    (panels,) = figure.subplots(1, len(found), squeeze=False, sharey=True)
+    for axes, (task, file, rows) in zip(panels, found, strict=True):
+        goal, label = PANELS[file]
+        panel(axes, rows)
+        axes.set_xlabel(label)
+        axes.set_title(f"{task}: {goal}", fontsize="medium")
+    panels[0].set_ylabel("test accuracy, %")
     figure.savefig(path, dpi=100)
 
 
 def main(images: Path = IMAGES) -> None:
-    everything, (first, *others) = records.read(), PLANS
-    print(*tables(everything), sep="\n")
-    draw(everything, [first], images / "photos.png")
-    if others:
-        draw(everything, others, images / "pretrained.png")
+    found = list(comparisons(everything := records.read()))
+    tuned = [(task, file) for task, file, _ in found if PLANS[task].rate not in PLANS]
+    print(*(table(everything, *one) for one in tuned), sep="\n")
+    draw([one for one in found if one[0] == TRASHNET], images / "photos.png")
+    draw([one for one in found if one[0] != TRASHNET], images / "pretrained.png")
 
 
 if __name__ == "__main__":

@@ -26,13 +26,7 @@ class Plan:
 ABLATION = [(form, name) for form in FORMS for name in (RULE, BOTH) if name != recipe(form)]
 
 PLANS = {
-    TRASHNET: Plan(
-        RESNET,
-        64,
-        0.002,
-        [DENSE, "90% zeros", TERNARY, HALF],
-        [*product(SPARSE, (RULE, BOTH)), (HALF, BOTH)],
-    ),
+    TRASHNET: Plan(RESNET, 64, 0.002, cut=[*product(SPARSE, (RULE, BOTH)), (HALF, BOTH)]),
     "ResNet-18, CIFAR-10": Plan(
         RESNET, 64, TRASHNET, [DENSE, "90% zeros", TERNARY, HALF], ABLATION
     ),

@@ -4,7 +4,6 @@ python experiments/pretrained/report.py
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
 from statistics import fmean, stdev
@@ -19,6 +18,7 @@ from records import ONNX, PACKED, Record
 from torchfw.training.tables import to_markdown
 
 Rows = dict[tuple[str, str], list[Record]]  # By form and method, with a record for each seed
+Results = dict[tuple[str, str], Rows]  # By task and kind of file
 IMAGES = Path(__file__).resolve().parents[2] / "docs" / "images"
 # The label, colour and marker of what is drawn. The parts of torchfw's recipe are not.
 STYLES = {
@@ -62,14 +62,6 @@ def cost(runs: list[Record]) -> float:
     return fmean(run.milliseconds if run.file == ONNX else run.bytes / 1e6 for run in runs)
 
 
-def comparisons(everything: list[Record]) -> Iterator[tuple[str, str, Rows]]:
-    """Each task and kind of file that has more to show than the dense network."""
-    for task, file in product(PLANS, (PACKED, ONNX)):
-        rows = chosen(everything, task, file)
-        if any(form != m.DENSE for form, _ in rows):
-            yield task, file, rows
-
-
 def scores(rows: Rows, form: str, method: str) -> list[str]:
     """A method's accuracy and its difference from torchfw's, or blanks if it was not run."""
     runs, ours = rows.get((form, method)), rows.get((form, m.recipe(form)))
@@ -79,14 +71,13 @@ def scores(rows: Rows, form: str, method: str) -> list[str]:
     return [f"{fmean(run.test for run in runs):.1f}", gap]
 
 
-def table(everything: list[Record], task: str, file: str) -> str:
+def table(results: Results, task: str, file: str) -> str:
     """With columns for each task that takes this one's rates, and so has the same rows."""
     tasks = [name for name, plan in PLANS.items() if task in (name, plan.rate)]
-    results = [chosen(everything, name, file) for name in tasks]
     titles = [title for name in tasks for title in (name.partition(", ")[2], "difference")]
     unit, last = "ms" if file == ONNX else "MB", None
     lines = [[task.partition(", ")[0], "", "rate", unit, "minutes", *titles]]
-    for (form, method), runs in results[0].items():
+    for (form, method), runs in results[task, file].items():
         lines.append(
             [
                 form * (form != last),
@@ -94,7 +85,7 @@ def table(everything: list[Record], task: str, file: str) -> str:
                 f"{runs[0].rate:g}" * bool(runs[0].rate),
                 f"{cost(runs):.2f}",
                 f"{fmean(run.seconds for run in runs) / 60:.1f}" * (method != m.START),
-                *(cell for rows in results for cell in scores(rows, form, method)),
+                *(cell for name in tasks for cell in scores(results[name, file], form, method)),
             ]
         )
         last = form
@@ -126,12 +117,12 @@ def panel(axes: Axes, rows: Rows) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def draw(found: list[tuple[str, str, Rows]], path: Path) -> None:
-    figure = Figure(figsize=(4.8 * len(found), 3.5), layout="constrained")
-    (panels,) = figure.subplots(1, len(found), squeeze=False, sharey=True)
-    for axes, (task, file, rows) in zip(panels, found, strict=True):
+def draw(results: Results, shown: list[tuple[str, str]], path: Path) -> None:
+    figure = Figure(figsize=(4.8 * len(shown), 3.5), layout="constrained")
+    (panels,) = figure.subplots(1, len(shown), squeeze=False, sharey=True)
+    for axes, (task, file) in zip(panels, shown, strict=True):
         goal, label = PANELS[file]
-        panel(axes, rows)
+        panel(axes, results[task, file])
         axes.set_xlabel(label)
         axes.set_title(f"{task}: {goal}", fontsize="medium")
     panels[0].set_ylabel("test accuracy, %")
@@ -139,11 +130,14 @@ def draw(found: list[tuple[str, str, Rows]], path: Path) -> None:
 
 
 def main(images: Path = IMAGES) -> None:
-    found = list(comparisons(everything := records.read()))
-    tuned = [(task, file) for task, file, _ in found if PLANS[task].rate not in PLANS]
-    print(*(table(everything, *one) for one in tuned), sep="\n")
-    draw([one for one in found if one[0] == TRASHNET], images / "photos.png")
-    draw([one for one in found if one[0] != TRASHNET], images / "pretrained.png")
+    everything = records.read()
+    results = {key: chosen(everything, *key) for key in product(PLANS, (PACKED, ONNX))}
+    shown = [key for key, rows in results.items() if any(form != m.DENSE for form, _ in rows)]
+    for task, file in shown:
+        if not isinstance(PLANS[task].rate, str):  # One that borrows its rates has only columns.
+            print(table(results, task, file))
+    draw(results, [key for key in shown if key[0] == TRASHNET], images / "photos.png")
+    draw(results, [key for key in shown if key[0] != TRASHNET], images / "pretrained.png")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..layers import role_by_shape
+from ..layers.weights import is_a_layers_weight, is_shaped_like_a_weight
 from .group import Plan
 from .options import CHOICES, INHERITS, SIZED_AS, group_label, has_entries, same
 from .rules import TwoStageRule, VertexRule, rule_names
@@ -29,28 +29,17 @@ def covered(group: dict[str, Any]) -> list[Tensor]:
         return [
             param
             for name, param in zip(names, params, strict=True)
-            if has_entries(param) and _is_a_layers_weight(name, param, named)
+            if has_entries(param) and is_a_layers_weight(name, param, named)
         ]
     # With only a shape to go by, do what is safe: bound a gain needlessly, but never thin one out.
     thins_out = group["step_rule"] in rule_names(VertexRule)
     return [
         param
         for param in params
-        if has_entries(param) and param.ndim > 1 and (_looks_like_a_weight(param) or not thins_out)
+        if has_entries(param)
+        and param.ndim > 1
+        and (is_shaped_like_a_weight(param) or not thins_out)
     ]
-
-
-def _is_a_layers_weight(name: str, param: Tensor, named: dict[str, Tensor]) -> bool:
-    layer, dot, own_name = name.rpartition(".")
-    bias = named.get(f"{layer}{dot}bias")
-    if param.ndim < 2 or (bias is not None and bias.shape == param.shape):  # as in a norm layer
-        return False
-    return "weight" in own_name or _looks_like_a_weight(param)
-
-
-def _looks_like_a_weight(param: Tensor) -> bool:
-    """Not like a gain, a token or a table of positions, which have axes only to broadcast."""
-    return param.ndim == 2 or role_by_shape(param.shape) in ("matrix", "depthwise")
 
 
 def sharing_a_set(groups: list[dict[str, Any]], group: dict[str, Any]) -> list[dict[str, Any]]:

@@ -1,5 +1,6 @@
 """Constrained: a set around the user's own optimizer."""
 
+import contextlib
 import copy
 import functools
 import math
@@ -11,6 +12,7 @@ from helpers import (
     close,
     drive,
     gaussians,
+    like_a_device,
     loss_of,
     network,
     same_bits,
@@ -188,6 +190,32 @@ def test_an_inner_step_that_overflows_leaves_the_weights_inside(wrap, rule):
     assert torch.equal(theta, before)
     drive(optimizer, range(1, 2))
     assert (theta.norm() <= 1 + 1e-5, torch.equal(theta, before)) == (True, False)
+
+
+class Faulty(optim.SGD):
+    """It makes NaN of the second gradient that it is given."""
+
+    calls = 0
+
+    def step(self, closure=None):
+        self.calls += 1
+        for param in self.param_groups[0]["params"]:
+            param.data.sub_(param.grad, alpha=math.nan if self.calls == 2 else 0.1)
+
+
+@pytest.mark.filterwarnings("ignore:a gradient held")
+@pytest.mark.parametrize("place", [contextlib.nullcontext, like_a_device])
+@pytest.mark.parametrize(("rule", "name", "scope"), EVERY_USE)
+def test_nan_from_the_inner_optimizer_reaches_no_set(rule, name, scope, place):
+    (theta,) = gaussians(SHAPE, scale=0.1)
+    with place():
+        optimizer = fw.Constrained(Faulty([theta]), CASES[name].make(scope), rule, fused=False)
+        drive(optimizer, 1)
+        before = theta.detach().clone()
+        drive(optimizer, 1)
+        assert torch.equal(theta, before)
+        drive(optimizer, range(1, 2))
+    assert (theta.isfinite().all(), torch.equal(theta, before)) == (True, False)
 
 
 @pytest.mark.parametrize("rule", RULES)

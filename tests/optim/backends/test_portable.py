@@ -146,10 +146,10 @@ def test_operators_and_memory_traffic_on_resnet50(constraint, words):
 @pytest.mark.parametrize(
     ("constraint", "rule", "words"),
     [
-        (fw.KSupportBall(fraction=0.05, scope="group"), "vertex", 105),
-        (fw.KSparsePolytope(fraction=0.05), "vertex", 96),
-        (fw.LinfBall(), "vertex", 58),
-        (fw.L2Ball(), "tracking", 66),
+        (fw.KSupportBall(fraction=0.05, scope="group"), "vertex", 107),
+        (fw.KSparsePolytope(fraction=0.05), "vertex", 98),
+        (fw.LinfBall(), "vertex", 60),
+        (fw.L2Ball(), "tracking", 67),
     ],
     ids=str,
 )

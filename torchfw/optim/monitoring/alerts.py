@@ -55,7 +55,8 @@ def _early_looks(group: Group) -> tuple[int, ...]:
 
 def warn_of_skips(groups: Sequence[Group]) -> None:
     if names := [name for group in groups for name in group.state.take_skips()]:
-        warn(f"a gradient held NaN or inf, so {', '.join(names)} sat the step out", RuntimeWarning)
+        cause = "a gradient held NaN or inf, or the update that it led to did"
+        warn(f"{cause}, so {', '.join(names)} sat the step out", RuntimeWarning)
 
 
 @full_precision()

@@ -14,8 +14,8 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
-from ....devices import line_peaks, surely
-from ....numerics import safe_divisor
+from ....devices import line_peaks
+from ....numerics import keep_lines_, safe_divisor
 from ...group import Group
 from ...keys import NO_CHECKSUM
 from ...packing.bucket import Bucket
@@ -54,11 +54,10 @@ def follow(group: Group, bucket: Bucket, params: Collection[FlatParam]) -> None:
     moving = bucket.among(params) & (scalars.accepted > 0)
     # Another optimizer can make NaN of finite gradients. Such a z is dropped, and θ stays.
     broken = moving & (bucket.tensors.max(line_peaks(z)) == math.inf)
+    keep_lines_(z, bucket.lines_of(~broken))  # A set's projection may refuse NaN, or pass it on.
     moving = moving & ~bucket.shared_max(broken)
 
     moves = bucket.lines_of(moving)
-    if surely(broken.any()):  # A set's projection may refuse NaN.
-        z = z.where(moves, 0)
     whole_set = bucket.region(group.vertex_set, scalars.radius)
     region = bucket.region_left(whole_set, moves, bucket.has_others(params))
     theta, alpha, pull = group.rule.follow(bucket.weights, z, region, moves, bucket.per_step)

@@ -79,7 +79,7 @@ def _short_rows() -> Iterator[Row]:
 
 def _long_rows() -> Iterator[Row]:
     for name, task in LONG_TASKS.items():
-        for method in (DEFAULTS, SGD, ADAMW, MUON):
+        for method in (DEFAULTS, TUNED, SGD, ADAMW, MUON):
             yield Row(method, name, task, start=_start(name, method), tests_every_trial=True)
 
 

@@ -1,7 +1,7 @@
 """Fine-tune on TrashNet. Repeat a stopped command to resume it.
 
     python -m experiments.fine_tuning.compare optimizers --root trashnet
-    python -m experiments.fine_tuning.compare configs --root trashnet --seeds 1
+    python -m experiments.fine_tuning.compare configs --root trashnet
 
 `optimizers` gives every method the recipe of `finetune` and about a hundred steps. `configs` runs
 the shipped configs as they are, beside a plain AdamW loop. Each run is added to results/STUDY.csv
@@ -14,6 +14,7 @@ import sys
 from functools import partial
 from pathlib import Path
 from statistics import fmean
+from typing import NamedTuple
 
 import torch
 
@@ -26,18 +27,30 @@ from experiments.harness.results import SEEDS, ResultsFile, Settings, chosen_run
 from torchfw.training.errors import UserError
 
 RESULTS = Path(__file__).resolve().parent / "results"
+
+
+class Study(NamedTuple):
+    methods: list[str]
+    tasks: list[str]
+    seeds: int  # that its table shows
+
+
 STUDIES = {
-    "optimizers": [
-        methods.DEFAULTS,
-        methods.ADAMW,
-        methods.EQUAL_TIME,
-        methods.MUON,
-        methods.TUNED,
-        methods.MARS,
-        methods.ORIGIN,
-        methods.TIGHT,
-    ],
-    "configs": [methods.FINETUNE, methods.PLAIN, methods.PHOTOS],
+    "optimizers": Study(
+        [
+            methods.DEFAULTS,
+            methods.ADAMW,
+            methods.EQUAL_TIME,
+            methods.MUON,
+            methods.MARS,
+            methods.TUNED,
+            methods.TIGHT,
+            methods.ORIGIN,
+        ],
+        [task for task in TASKS if task != methods.LARGER_IMAGES],
+        seeds=3,
+    ),
+    "configs": Study([methods.FINETUNE, methods.PLAIN, methods.PHOTOS], list(TASKS), seeds=1),
 }
 
 
@@ -75,20 +88,21 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("study", choices=STUDIES)
     parser.add_argument("--root", type=Path, required=True, help="TrashNet's class folders")
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=TASKS)
+    parser.add_argument("--tasks", nargs="+", choices=TASKS)
     parser.add_argument("--methods", nargs="+", choices=methods.METHODS, default=methods.METHODS)
-    parser.add_argument("--seeds", type=int, choices=(1, 2, 3), default=len(SEEDS))
+    parser.add_argument("--seeds", type=int, choices=(1, 2, 3))
     parser.add_argument("--results", type=Path, default=RESULTS, help="for the CSV files")
     args = parser.parse_args(argv)
-    chosen = [method for method in STUDIES[args.study] if method in args.methods]
+    study = STUDIES[args.study]
+    chosen = [method for method in study.methods if method in args.methods]
     if not chosen:
         raise UserError(f"the {args.study} study has none of these methods")
     results = results_file(args.results, args.study)
     run = partial(run_trials, args.root, args.study == "optimizers")
     for method in chosen:
-        for task in args.tasks:
+        for task in args.tasks or study.tasks:
             row = contender(method, task, results)
-            compare([row], run, results, next_point, SEEDS[: args.seeds])
+            compare([row], run, results, next_point, SEEDS[: args.seeds or study.seeds])
 
 
 if __name__ == "__main__":

@@ -27,12 +27,13 @@ _RESNET = ("data.image_size=64",)
 _DINO = ("model.name=facebook/dinov2-small", "data.image_size=56")
 _RESNET_RATES = {TUNED: PRETRAINED_LR, ADAMW: 1e-3, MUON: 1e-3, PLAIN: 1e-3}
 _DINO_RATES = {TUNED: PRETRAINED_LR, ADAMW: 8e-6, MUON: 5e-5, PLAIN: 2e-5}
+LARGER_IMAGES = "ResNet-18, 400 photos, 128 pixels"
 TASKS = {
     "ResNet-18, 400 photos": Task((*_RESNET, *_FEW), 10, _RESNET_RATES),
     "ResNet-18, all": Task(_RESNET, 2, _RESNET_RATES),
     "DINOv2-small, 400 photos": Task((*_DINO, *_FEW), 10, _DINO_RATES),
     "DINOv2-small, all": Task(_DINO, 2, _DINO_RATES | {PLAIN: 8e-6}),
-    "ResNet-18, 400 photos, 128 pixels": Task(_FEW, 10, _RESNET_RATES),
+    LARGER_IMAGES: Task(_FEW, 10, _RESNET_RATES),
 }
 
 

@@ -28,7 +28,7 @@ def against_time(short: Results, long: Results, path: Path) -> None:
         for name, task in tasks.items()
         if any((method, name) in results for method in _LINES)
     ]
-    rows = math.ceil((len(panels) + 1) / _COLUMNS)  # The legend takes the last place.
+    rows = math.ceil(len(panels) / _COLUMNS)
     figure = Figure(figsize=(11, 2.8 * rows), layout="constrained")
     for place, (results, name, task) in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, _COLUMNS, place)
@@ -40,7 +40,7 @@ def against_time(short: Results, long: Results, path: Path) -> None:
         charts.finish(axes, f"{task.title}, {task.steps:,} steps")
     figure.supxlabel("seconds of training on one CPU core", fontsize="medium")
     figure.supylabel("validation accuracy, %", fontsize="medium")
-    charts.one_legend(figure, loc="center", bbox_to_anchor=(0.885, 0.55 / rows))
+    charts.one_legend(figure, loc="outside upper center", ncols=len(_LINES))
     figure.savefig(path, dpi=110)
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from test_docs import ROOT
 from torch import nn
 
 from experiments.harness.protocol import Trial
@@ -86,7 +87,18 @@ def test_the_steps_and_seconds_to_reach_adamws_final_score():
     ]
 
 
-def test_the_saved_runs_make_the_tables_and_pictures(tmp_path, capsys):
+def test_the_manual_shows_the_scores_that_the_report_prints(tmp_path, capsys):
     report.main(["--images", str(tmp_path)])
-    assert "| LayerwiseSFW | " in capsys.readouterr().out
-    assert (tmp_path / "score_against_time.png").exists()
+    sections = capsys.readouterr().out.split("### ")[1:]
+    scores = [
+        text.partition("\n\n")[2].strip()
+        for text in sections
+        if "test accuracy" in text or "final score" in text
+    ]
+    page = (ROOT / "docs" / "accuracy.md").read_text("utf-8")
+    assert len(scores) == 4
+    assert all(table in page for table in scores)
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "score_against_time.png",
+        "score_against_lr.png",
+    }

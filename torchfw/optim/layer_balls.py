@@ -3,7 +3,7 @@
 A ball's unit is the step that its tensor takes at lr = 1. The units are chosen so that one lr
 changes every layer's output by about as much, whatever its width. The idea is Scion's (Pethick
 et al., "Training Deep Learning Models with Norm-Constrained LMOs", 2025). The factors were tuned on
-several networks at once; docs/layerwise.md has the results.
+several networks at once; docs/accuracy.md has the results.
 """
 
 import math

@@ -117,6 +117,7 @@ def test_a_box_may_have_a_bound_for_each_entry():
         ({"type": "l2", "scope": "rows"}, "did you mean 'row'"),
         ({"type": "k_spars"}, "did you mean 'k_sparse'"),
         ({"type": "k_sparse"}, "either k="),
+        ({"type": "k_support", "radius": 0.1}, "got radius=0.1, k=None"),
         ({"type": "k_sparse", "k": 0}, "at least 1, got 0.*fraction="),
         ({"type": "k_sparse", "k": 0.05}, "use fraction="),
         ({"type": "k_support", "fraction": 5}, "at most 1, got 5"),

@@ -227,6 +227,27 @@ def test_a_usual_mistake_is_told_what_to_write(make, advice):
         make(network())
 
 
+@pytest.mark.parametrize(
+    ("options", "warnings"),
+    [
+        ({"lr": 1e-3}, 1),
+        ({"lr": 3e-4}, 1),
+        ({"lr": 0.004}, 0),
+        ({"lr": 0.0}, 0),
+        ({"lr": 1e-3, "pretrained": True}, 0),
+    ],
+)
+def test_a_rate_left_over_from_adamw_is_warned_of(options, warnings, recwarn):
+    fw.LayerwiseSFW(network(), **options)
+    assert sum("suits AdamW" in str(warning.message) for warning in recwarn) == warnings
+
+
+@pytest.mark.parametrize("model", [nn.Linear(2, 2), nn.Sequential(nn.Linear(2, 2))])
+def test_sfw_asks_for_the_parameters_if_it_is_given_the_model(model):
+    with pytest.raises(TypeError, match=r"Pass model.parameters\(\)"):
+        fw.SFW(model)
+
+
 @pytest.mark.parametrize(("between", "factor"), [(nn.Dropout(), 10), (nn.LayerNorm(8), 1)])
 def test_a_head_that_reads_recurrent_states_steps_further(between, factor):
     model = nn.ModuleList([nn.GRU(4, 8), between, nn.Linear(8, 3)])

@@ -71,7 +71,7 @@ class SparseBall(Sparse):
         if (self.k is None) == (self.fraction is None):
             raise ValueError(
                 f"{self.name} needs either k= (a count) or fraction= (a share), "
-                f"got k={self.k!r} and fraction={self.fraction!r}"
+                f"got radius={self.radius!r}, k={self.k!r} and fraction={self.fraction!r}"
             )
         if self.k is not None:
             k = number("k", self.k)

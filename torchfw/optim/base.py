@@ -35,7 +35,12 @@ from .threads import safe_after_fork
 class ConstrainedOptimizer(torch.optim.Optimizer):
     def __init__(self, params: Any, defaults: dict[str, Any]) -> None:
         self._forget()
-        super().__init__(params, defaults)
+        try:
+            super().__init__(params, defaults)
+        except TypeError as error:
+            if isinstance(params, torch.nn.Module):
+                error.add_note("Pass model.parameters(). Only LayerwiseSFW takes the model itself.")
+            raise
 
     def _forget(self) -> None:
         # No defaults on the class: Lightning wraps an optimizer in a subclass that forwards only

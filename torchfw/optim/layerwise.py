@@ -10,7 +10,10 @@ from ..constraints.ball import Ball
 from ..constraints.checks import number, positive
 from ..layers import ParameterInfo, Role, inspect_model
 from . import layer_balls
+from .options import warn
 from .sfw import SFW
+
+_LIKE_ADAMWS_LR = 0.002  # From scratch, a rate up to this was probably left over from AdamW.
 
 
 class LayerwiseSFW(SFW):
@@ -78,6 +81,12 @@ class LayerwiseSFW(SFW):
             step_rule="length",
             on_infeasible="widen",
         )
+        if not pretrained and isinstance(lr, float) and 0 < lr <= _LIKE_ADAMWS_LR:
+            warn(
+                f"lr={lr:g} suits AdamW, but LayerwiseSFW will learn very slowly at it: leave lr "
+                f"out, for the default of {layer_balls.LR}, or to fine-tune pass pretrained=True",
+                UserWarning,
+            )
 
     def describe(self) -> str:
         """A table of each tensor's role, set and radius, and a line for each role that is a guess.

@@ -77,10 +77,12 @@ def test_zero_filters_from_training_are_narrowed_in_both_exports(cli):
     cli("export", "run", "--out", "m.safetensors")
     rows = table(cli("export", "run", "--out", "out/m.onnx"))
     assert int(rows["after"][2]) < 0.5 * int(rows["before"][2])
+    assert "Filters that had no effect were removed" in cli.out
     assert rows["after"][-1] == rows["before"][-1]
 
     whole = table(cli("export", "run", "--out", "whole.onnx", "--no-narrow"))
     assert whole["after"][2] == rows["before"][2]
+    assert "were removed" not in cli.out
     for file, widths in (("whole.onnx", [6, 6]), ("out/m.onnx", [3, 3])):
         kernels = [
             list(t.dims[:2]) for t in onnx.load(file).graph.initializer if t.dims[2:] == [3, 3]

@@ -126,7 +126,7 @@ def test_names_stay_text_and_a_damaged_image_loses_no_other(cli):
     Path("photos/dog/4.png").rename("photos/dog/a\nb.png")
     Path("photos/notes.txt").touch()
     assert "2 of 25 images could not be read" in cli.error("predict", "run", "photos", "gone.png")
-    assert all(word in cli.err for word in ("dog/3.png", "gone.png", "1 .txt"))
+    assert all(word in cli.err for word in ("dog/3.png", "no file or folder gone.png", "1 .txt"))
     lines = [line.split("\t") for line in cli.out.splitlines()]
     assert len(lines) == 23
     assert lines[-1][0] == r"photos/dog/a\nb.png"

@@ -102,7 +102,10 @@ def read_document(config: str | Path, overrides: Iterable[str] = ()) -> Document
     for override in overrides:
         key, equals, text = (part.strip() for part in override.partition("="))
         if not (key and equals and text):
-            raise UserError(f"expected key=value with no spaces around '=', got {override!r}")
+            raise UserError(
+                f"expected key=value with no spaces around '=', got {override!r}; "
+                "write, for example, data.root=my_photos or train.epochs=5"
+            )
         # Only a list, a mapping or a quotation is YAML here: a path may hold ': ' or ' #'.
         is_yaml = text[0] in "[{'\"" or text.lower() == "null" or text == "~"
         reader = _YamlReader(f"{_OVERRIDE}: {key}")

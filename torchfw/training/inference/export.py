@@ -100,7 +100,11 @@ def export_command(
     if data and after is not None:
         interval = show_interval(after, len(data.test))
         notes.append(f"From {len(data.test):,} test images, the file's 95% interval is {interval}.")
-    runtimes = "the model in torch and the file in onnxruntime" if is_onnx else "in torch"
+    if count_parameters(narrowed) < count_parameters(model):
+        notes.append("Filters that had no effect were removed. Other zeros count as parameters.")
+    runtimes = "in torch"
+    if is_onnx:
+        runtimes += " before and in onnxruntime after, so part of any gain is onnxruntime's"
     count = torch.get_num_threads()
     threads = "1 thread" if count == 1 else f"{count} threads"
     print(to_text(table))

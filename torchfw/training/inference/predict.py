@@ -86,6 +86,8 @@ def classify(model: Classifier, paths: list[Path], top_k: int) -> Iterator[tuple
     description = model.description
 
     def read(path: Path) -> Tensor | UserError:
+        if not os.path.lexists(path):
+            return UserError(f"there is no file or folder {path}")
         try:
             return read_image(
                 path,

@@ -28,7 +28,7 @@ def closing_lines(summary: Summary, config: Config, data: Data) -> Iterator[str]
 
 
 def _scores(summary: Summary, config: Config) -> Iterator[str]:
-    train, took = config.train, f"after {summary['seconds']:.1f} s"
+    train, took = config.train, f"after {summary['seconds']:.1f} s of training"
     if summary["test_accuracy"] is None:
         yield f"Finished {took}. Every image was trained on, so none is left to score the model."
     else:
@@ -73,10 +73,7 @@ def _weights(summary: Summary) -> str:
             text += f" {which} {kind}: each weight is {values}, with one a for the layer."
     is_structured = zeros >= 0.1 or summary["ternary_layers"] or summary["binary_layers"]
     if is_structured and _has_vertex_rule(summary):
-        text += (
-            " The network was trained in this form, with no pruning or rounding afterwards;"
-            " plain SGD leaves dense weights of every size."
-        )
+        text += " These are the weights that were scored: nothing is left to prune or round."
     return text
 
 
@@ -94,9 +91,7 @@ def _set(entry: dict[str, Any]) -> str:
     if entry["type"] == "simplex":
         return f"{subject} fixed the weights' sum; none of them ended near zero ({used})."
     if entry["step_rule"] == "vertex" and peak < BINDING:
-        return (
-            f"{subject} gave the weights their form. It is roomy, as intended (they used {used})."
-        )
+        return f"{subject} gave the weights their form. As intended, it did not limit their size."
     if peak < NEAR:
         return f"{subject} was not binding: the weights never came near its boundary ({used})."
     verdict = "was binding for a time" if peak >= BINDING else "came close to binding"
@@ -108,8 +103,8 @@ def _layer_balls(sets: list[dict[str, Any]]) -> str:
     fullest = max(ends, key=lambda name: ends[name])
     return (
         f"Sets: a ball for each of {len(ends)} tensors. The median one ended at "
-        f"{median(ends.values()):.0%} of its radius, and the fullest, {fullest}, at "
-        f"{ends[fullest]:.0%}."
+        f"{median(ends.values()):.1%} of its radius, and the fullest, {fullest}, at "
+        f"{ends[fullest]:.1%}."
     )
 
 

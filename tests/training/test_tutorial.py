@@ -34,13 +34,14 @@ def test_the_tutorial_ends_in_a_small_file_that_predicts(cli):
     commands = [shlex.split(line) for block in blocks for line in block.splitlines()]
     assert {program for program, *_ in commands} == {"torchfw"}
     commands[0].insert(3, "data.image_size=32")
-    dense, small, _, predictions, fast, _ = (cli(*words) for _, *words in commands)
+    dense, small, _, from_small, fast, _, from_fast = (cli(*words) for _, *words in commands)
 
     assert "Weights: 0.0%" in dense
     assert "Images are 32×32" in small
     assert "Refitted" in fast
     assert Path("model.safetensors").stat().st_size < Path("fast.onnx").stat().st_size / 3
-    assert [line.split("\t")[1] for line in predictions.splitlines()] == list(COLOURS)
+    for predictions in (from_small, from_fast):
+        assert [line.split("\t")[1] for line in predictions.splitlines()] == list(COLOURS)
 
 
 def test_the_small_and_fast_configs_start_from_a_layerwise_run_too(cli):

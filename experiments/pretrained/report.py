@@ -130,7 +130,7 @@ def main(images: Path = IMAGES) -> None:
         if not isinstance(PLANS[task].rate, str):  # One that borrows its rates has only columns.
             print(table(results, task, file))
     draw(results, [key for key in shown if key[0] == TRASHNET], images / "photos.png")
-    draw(results, [key for key in shown if key[0] != TRASHNET], images / "pretrained.png")
+    draw(results, [key for key in shown if "CIFAR-10" in key[0]], images / "pretrained.png")
 
 
 if __name__ == "__main__":

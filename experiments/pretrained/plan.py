@@ -19,6 +19,7 @@ from experiments.pretrained.methods import (
 )
 
 RESNET, TRASHNET = "timm/resnet18.a1_in1k", "ResNet-18, TrashNet"
+REPEATED = "ResNet-18, TrashNet, repeated"
 
 
 @dataclass
@@ -39,7 +40,7 @@ ABLATION = [(form, name) for form in FORMS for name in (RULE, BOTH) if name != r
 PLANS = {
     TRASHNET: Plan(RESNET, 64, 0.002, cut=[*product(SPARSE, (RULE, BOTH)), (HALF, BOTH)]),
     # The recorded runs above have release 0.3.0's split and resizing, and these have today's.
-    "ResNet-18, TrashNet, repeated": Plan(RESNET, 64, 0.002, [DENSE, *SPARSE, TERNARY], ABLATION),
+    REPEATED: Plan(RESNET, 64, 0.002, cut=ABLATION),
     "ResNet-18, CIFAR-10": Plan(
         RESNET, 64, TRASHNET, [DENSE, "90% zeros", TERNARY, HALF], ABLATION
     ),

@@ -14,7 +14,7 @@ from experiments.harness.charts import IMAGES, curve, finish
 from experiments.harness.results import chosen_runs
 from experiments.harness.scores import paired_difference
 from experiments.pretrained import methods as m
-from experiments.pretrained.plan import PLANS, TRASHNET
+from experiments.pretrained.plan import PLANS, REPEATED
 from experiments.pretrained.records import ONNX, PACKED, RESULTS, Record, variant_of
 from torchfw.training.tables import to_markdown
 
@@ -129,7 +129,7 @@ def main(images: Path = IMAGES) -> None:
     for task, file in shown:
         if not isinstance(PLANS[task].rate, str):  # One that borrows its rates has only columns.
             print(table(results, task, file))
-    draw(results, [key for key in shown if key[0] == TRASHNET], images / "photos.png")
+    draw(results, [key for key in shown if key[0] == REPEATED], images / "photos.png")
     draw(results, [key for key in shown if "CIFAR-10" in key[0]], images / "pretrained.png")
 
 
